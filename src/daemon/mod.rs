@@ -1,0 +1,5 @@
+//! The long-running tasks, and how they stop.
+
+mod shutdown;
+
+pub use shutdown::on_signal;

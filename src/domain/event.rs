@@ -1,0 +1,191 @@
+//! What the monitor reports. The JSON form of these types is public and is what the store holds:
+//! a field may be added, with a default, but never renamed or removed.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{ChannelId, Phase, Position, Segment, StationId, Time};
+
+/// A detected earthquake.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    /// Letters and digits only; kept through every revision.
+    pub id: String,
+    /// Counts from 1.
+    pub revision: u32,
+    pub status: Status,
+    /// Origin time.
+    pub time: Time,
+    pub latitude: f64,
+    pub longitude: f64,
+    /// Below sea level.
+    pub depth_km: f64,
+    /// The template's magnitude plus the log of the median ratio of peak amplitudes. Absent when
+    /// the template has none, or no channel is fit to measure.
+    pub magnitude: Option<f64>,
+    /// Mean correlation coefficient of the live channels.
+    pub cc: f64,
+    /// Height of `cc` above the stack's median, in unscaled MADs.
+    pub mad_ratio: f64,
+    pub method: Method,
+    /// Catalogue id of the earthquake that it matched.
+    pub template: String,
+    pub stations: usize,
+    /// Template windows with live data: a channel counts once for each phase.
+    pub channels: usize,
+    /// As `magnitude`, from the mean log ratio of RMS amplitudes (dRM).
+    pub magnitude_rms: Option<f64>,
+    /// The template's type, such as `quarry blast`.
+    pub event_type: Option<String>,
+    /// Set when this is a catalogue earthquake found by its own template.
+    pub catalog_id: Option<String>,
+    /// The pass band in which it was detected and measured.
+    pub band_hz: [f64; 2],
+    /// How often noise alone would give the whole bank a match this good.
+    pub false_alarms_per_day: f64,
+    pub uncertainty: Option<Uncertainty>,
+    pub flags: Vec<Flag>,
+    pub picks: Vec<Arrival>,
+}
+
+impl Event {
+    pub fn position(&self) -> Position {
+        Position {
+            latitude: self.latitude,
+            longitude: self.longitude,
+            depth_km: self.depth_km,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    Preliminary,
+    Final,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Method {
+    MatchLocate,
+    MatchedFilter,
+    Weak,
+    Association,
+}
+
+/// A phase picked by correlation.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Arrival {
+    pub station: StationId,
+    pub phase: Phase,
+    pub time: Time,
+    /// Mean over `channels`.
+    pub cc: f64,
+    /// Picked minus predicted from the event's origin.
+    pub residual_s: f64,
+    pub channels: Vec<ChannelMatch>,
+}
+
+/// How well one component matched at its station's pick.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChannelMatch {
+    pub channel: ChannelId,
+    pub cc: f64,
+}
+
+/// The region in which a relative location is believed to lie.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Uncertainty {
+    pub semi_major_km: f64,
+    pub semi_minor_km: f64,
+    /// Of the major axis, clockwise from north, 0 to 180.
+    pub azimuth_deg: f64,
+    /// Half-height. Absent when depth was not searched or cannot be resolved.
+    pub depth_km: Option<f64>,
+}
+
+/// A reason to read an event's figures with care.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Flag {
+    /// The best node is on the grid's edge, so the source may lie beyond it.
+    GridEdge,
+    /// Depth was searched, but these stations cannot tell it.
+    DepthUnresolved,
+    /// The signal is too near the noise for its amplitude: the magnitude is an upper bound.
+    NoiseLimited,
+    /// Clipped channels were left out.
+    Clipped,
+    /// Found or measured after a stronger earthquake in the same seconds was subtracted.
+    Overlapping,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Action {
+    Create,
+    Update,
+    Delete,
+}
+
+/// One step in an event's life, before the store numbers it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Change {
+    pub action: Action,
+    pub event: Event,
+    /// Raw samples to keep with the event. Empty leaves the stored ones as they are.
+    pub waveforms: Vec<Segment>,
+}
+
+/// Prints a variant as its JSON spells it.
+macro_rules! displayed_as_serialized {
+    ($($name:ty),*) => {$(
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.serialize(f)
+            }
+        }
+    )*};
+}
+displayed_as_serialized!(Status, Method, Flag, Action);
+
+#[cfg(test)]
+impl Event {
+    /// A plausible final event for tests to vary.
+    pub fn example(id: &str, time: Time) -> Self {
+        let channel = ChannelId::new("XX", "AAA", "", "HHZ");
+        Self {
+            id: id.to_owned(),
+            revision: 1,
+            status: Status::Final,
+            time,
+            latitude: 37.5,
+            longitude: 140.25,
+            depth_km: 8.0,
+            magnitude: Some(0.75),
+            cc: 0.5,
+            mad_ratio: 20.0,
+            method: Method::MatchLocate,
+            template: "known1".to_owned(),
+            stations: 1,
+            channels: 1,
+            magnitude_rms: Some(0.8),
+            event_type: None,
+            catalog_id: None,
+            band_hz: [2.0, 8.0],
+            false_alarms_per_day: 1e-9,
+            uncertainty: None,
+            flags: Vec::new(),
+            picks: vec![Arrival {
+                station: channel.station.clone(),
+                phase: Phase::S,
+                time: time.plus_seconds(4.0),
+                cc: 0.5,
+                residual_s: 0.01,
+                channels: vec![ChannelMatch { channel, cc: 0.5 }],
+            }],
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! What the monitor says about its own channels and templates. The JSON form is public.
+
+use serde::{Deserialize, Serialize};
+
+use super::{ChannelId, Time};
+
+/// The state of one monitored channel. Counts are since the monitor started.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChannelHealth {
+    pub id: ChannelId,
+    pub state: ChannelState,
+    /// End of the newest data accepted.
+    pub latest: Option<Time>,
+    pub records: u64,
+    /// Records that only repeated samples already held.
+    pub duplicates: u64,
+    /// Records that came after the monitor had stopped waiting for them.
+    pub late: u64,
+    /// Records that could not be used: too slow a rate, or dated far ahead of the network.
+    pub rejected: u64,
+    pub gaps: u64,
+    /// Raw samples masked, by cause.
+    pub flat_samples: u64,
+    pub spike_samples: u64,
+    pub clipped_samples: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ChannelState {
+    /// Nothing has arrived yet.
+    Waiting,
+    Live,
+    /// Its newest samples are flat or clipped.
+    Masked,
+    /// It has fallen behind the network by more than the allowed wait.
+    Silent,
+}
+
+/// A template in the bank.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TemplateSummary {
+    pub id: String,
+    pub time: Time,
+    pub latitude: f64,
+    pub longitude: f64,
+    pub depth_km: f64,
+    pub magnitude: Option<f64>,
+    pub event_type: Option<String>,
+    pub stations: usize,
+    /// Windows: a channel counts once for each phase.
+    pub channels: usize,
+    /// Median over its windows.
+    pub snr: f64,
+}

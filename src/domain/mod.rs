@@ -1,0 +1,21 @@
+//! The seismologist's nouns: time, channels, stations, earthquakes, geodesy and travel times.
+
+mod catalog;
+mod channel;
+mod event;
+mod geo;
+mod health;
+mod inventory;
+mod segment;
+mod time;
+mod travel;
+
+pub use catalog::{KnownEvent, Phase, Pick, Recording};
+pub use channel::{ChannelId, StationId};
+pub use event::{Action, Arrival, Change, ChannelMatch, Event, Flag, Method, Status, Uncertainty};
+pub use geo::{Offset, Position};
+pub use health::{ChannelHealth, ChannelState, TemplateSummary};
+pub use inventory::{Inventory, Site};
+pub use segment::Segment;
+pub use time::Time;
+pub use travel::{Layer, Ray, VelocityModel};

@@ -1,0 +1,4 @@
+//! File formats, one to a module.
+
+pub mod text;
+pub mod waveform;

@@ -1,0 +1,1 @@
+//! Stations, catalogues, picks and velocity models.

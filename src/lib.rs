@@ -1,0 +1,32 @@
+//! aftermatch, a real-time earthquake monitor. See `docs/architecture.md` for the data's path.
+//!
+//! A module uses only those in the groups above its own.
+
+mod domain;
+
+mod formats;
+mod seedlink;
+mod signal;
+
+mod correlate;
+mod templates;
+
+mod detect;
+mod measure;
+mod relocate;
+mod repeaters;
+
+mod engine;
+mod simulate;
+mod store;
+
+mod api;
+mod config;
+
+mod cli;
+mod daemon;
+
+pub use cli::run;
+
+#[cfg(test)]
+mod testing;
