@@ -1,1 +1,115 @@
-//! store
+//! The data folder's SQLite file: events, the numbered log of their changes, and templates.
+
+mod codec;
+mod error;
+mod events;
+mod query;
+mod schema;
+mod templates;
+
+use std::fs::{self, File, TryLockError};
+use std::path::Path;
+use std::sync::Arc;
+
+use rusqlite::{Connection, Params, Row, Transaction, TransactionBehavior};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use error::Cause;
+pub use error::Error;
+pub use events::Numbered;
+pub use query::{EventFilter, Page};
+pub use templates::PackedRecording;
+
+const STORE_FILE: &str = "aftermatch.sqlite";
+const LOCK_FILE: &str = "writer.lock";
+
+/// One connection to the store. Each thread opens its own; readers never wait for the writer.
+#[derive(Debug)]
+pub struct Store {
+    db: Connection,
+    path: Arc<Path>,
+}
+
+/// Keeps other monitors out of the data folder until it is dropped or the process ends.
+#[derive(Debug)]
+#[must_use = "the folder is unlocked when this is dropped"]
+pub struct WriterLock {
+    _file: File,
+}
+
+impl Store {
+    /// Creates the folder and the store if they are missing, and upgrades an older store.
+    pub fn open(data_dir: impl AsRef<Path>) -> Result<Self, Error> {
+        let data_dir = data_dir.as_ref();
+        // SQLite would take a relative path that begins with `file:` for a URI.
+        let folder = fs::create_dir_all(data_dir)
+            .and_then(|()| std::path::absolute(data_dir))
+            .map_err(|error| Cause::from(error).at(data_dir))?;
+        let path: Arc<Path> = folder.join(STORE_FILE).into();
+        let db = schema::open(&path, schema::MIGRATIONS).map_err(|cause| cause.at(&path))?;
+        Ok(Self { db, path })
+    }
+
+    /// Claims the folder, or fails at once if another monitor has it.
+    pub fn lock_writer(&self) -> Result<WriterLock, Error> {
+        let path = self.path.with_file_name(LOCK_FILE);
+        let file = File::create(&path).map_err(|error| Cause::from(error).at(&path))?;
+        match file.try_lock() {
+            Ok(()) => Ok(WriterLock { _file: file }),
+            Err(TryLockError::WouldBlock) => Err(Cause::InUse.at(&self.path)),
+            Err(TryLockError::Error(error)) => Err(Cause::from(error).at(&path)),
+        }
+    }
+
+    fn read<T>(&self, job: impl FnOnce(&Connection) -> Result<T, Cause>) -> Result<T, Error> {
+        job(&self.db).map_err(|cause| cause.at(&self.path))
+    }
+
+    /// Runs `job` in a transaction, which any error undoes.
+    fn write<T>(&mut self, job: impl FnOnce(&Connection) -> Result<T, Cause>) -> Result<T, Error> {
+        self.read(|db| {
+            let transaction = Transaction::new_unchecked(db, TransactionBehavior::Immediate)?;
+            let result = job(&transaction)?;
+            transaction.commit()?;
+            Ok(result)
+        })
+    }
+
+    fn rows<T, C: FromIterator<T>>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        convert: impl FnMut(&Row<'_>) -> Result<T, Cause>,
+    ) -> Result<C, Error> {
+        self.read(|db| {
+            let mut statement = db.prepare_cached(sql)?;
+            statement.query_and_then(params, convert)?.collect()
+        })
+    }
+
+    /// For a query that gives one row at most.
+    fn row<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        convert: impl FnMut(&Row<'_>) -> Result<T, Cause>,
+    ) -> Result<Option<T>, Error> {
+        Ok(self.rows::<T, Vec<T>>(sql, params, convert)?.pop())
+    }
+}
+
+/// JSON writes NaN and infinity as `null`, which would leave a row that can never be read again.
+fn to_json<T: Serialize + DeserializeOwned>(id: &str, value: &T) -> Result<String, Cause> {
+    serde_json::to_string(value)
+        .and_then(|json| serde_json::from_str::<T>(&json).map(|_| json))
+        .map_err(|error| Cause::Unstorable(id.to_owned(), error))
+}
+
+/// Parses the JSON in a row's first column.
+fn from_json<T: DeserializeOwned>(row: &Row<'_>) -> Result<T, Cause> {
+    Ok(serde_json::from_str(&row.get::<_, String>(0)?)?)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,53 @@
+-- Every change that an event has had. Rows are only ever added.
+CREATE TABLE changes (
+    seq INTEGER PRIMARY KEY,
+    event_id TEXT NOT NULL,
+    action TEXT NOT NULL,
+    event TEXT NOT NULL
+) STRICT;
+CREATE INDEX changes_by_event ON changes (event_id);
+
+-- What the present events are searched by. Each one's JSON is in the change `seq`, so these rows
+-- are narrow and a search reads few pages.
+CREATE TABLE events (
+    time_ns INTEGER NOT NULL,
+    id TEXT NOT NULL UNIQUE,
+    seq INTEGER NOT NULL,
+    latitude REAL NOT NULL,
+    longitude REAL NOT NULL,
+    depth_km REAL NOT NULL,
+    magnitude REAL,
+    template TEXT NOT NULL,
+    status TEXT NOT NULL,
+    PRIMARY KEY (time_ns, id)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX events_by_latitude ON events (latitude);
+CREATE INDEX events_by_longitude ON events (longitude);
+CREATE INDEX events_by_depth_km ON events (depth_km);
+CREATE INDEX events_by_magnitude ON events (magnitude);
+CREATE INDEX events_by_template ON events (template);
+CREATE INDEX events_by_status ON events (status);
+
+CREATE TABLE event_waveforms (
+    event_id TEXT PRIMARY KEY,
+    segments BLOB NOT NULL
+) STRICT;
+
+-- The data time up to which the live monitor is settled.
+CREATE TABLE position (
+    only_row INTEGER PRIMARY KEY CHECK (only_row = 1),
+    time_ns INTEGER NOT NULL
+) STRICT;
+
+CREATE TABLE templates (
+    id TEXT PRIMARY KEY,
+    recipe TEXT NOT NULL,
+    event TEXT NOT NULL,
+    segments BLOB NOT NULL
+) STRICT;
+
+-- The bank as last prepared, in its order.
+CREATE TABLE bank_summary (
+    place INTEGER PRIMARY KEY,
+    template TEXT NOT NULL
+) STRICT;

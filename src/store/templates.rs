@@ -1,0 +1,107 @@
+//! The template bank's raw recordings, and its summary.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use rusqlite::Row;
+
+use super::{Cause, Error, Store, codec, from_json, to_json};
+use crate::domain::{Recording, TemplateSummary};
+
+/// A template as it is stored, to be unpacked on any thread.
+#[derive(Debug)]
+pub struct PackedRecording {
+    id: String,
+    event: String,
+    segments: Vec<u8>,
+    store: Arc<Path>,
+}
+
+impl PackedRecording {
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Segments come back exactly; origin and pick times to the microsecond.
+    pub fn unpack(&self) -> Result<Recording, Error> {
+        let unpack = || -> Result<Recording, Cause> {
+            Ok(Recording {
+                event: serde_json::from_str(&self.event)?,
+                segments: codec::unpack(&self.id, &self.segments)?,
+            })
+        };
+        unpack().map_err(|cause| cause.at(&self.store))
+    }
+}
+
+impl Store {
+    /// Stores each recording with the recipe by which it was cut, replacing any with its id.
+    pub fn put_templates(&mut self, templates: &[(Recording, String)]) -> Result<(), Error> {
+        self.write(|db| {
+            let mut put = db.prepare("REPLACE INTO templates VALUES (?, ?, ?, ?)")?;
+            for (Recording { event, segments }, recipe) in templates {
+                let json = to_json(&event.id, event)?;
+                put.execute((&event.id, recipe, json, codec::pack(segments)))?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Ids that are not stored are passed over.
+    pub fn remove_templates(&mut self, ids: &[String]) -> Result<(), Error> {
+        self.write(|db| {
+            let mut remove = db.prepare("DELETE FROM templates WHERE id = ?")?;
+            for id in ids {
+                remove.execute([id])?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Every stored template's recipe, by id.
+    pub fn template_recipes(&self) -> Result<BTreeMap<String, String>, Error> {
+        self.rows("SELECT id, recipe FROM templates", [], |row| {
+            Ok(row.try_into()?)
+        })
+    }
+
+    pub fn template(&self, id: &str) -> Result<Option<Recording>, Error> {
+        let sql = "SELECT id, event, segments FROM templates WHERE id = ?";
+        let packed = self.row(sql, [id], |row| self.packed(row))?;
+        packed.map(|packed| packed.unpack()).transpose()
+    }
+
+    /// Visits the templates in the order of their ids, holding one in memory at a time.
+    pub fn for_each_template(&self, mut visit: impl FnMut(PackedRecording)) -> Result<(), Error> {
+        let sql = "SELECT id, event, segments FROM templates ORDER BY id";
+        self.rows(sql, [], |row| self.packed(row).map(&mut visit))
+    }
+
+    fn packed(&self, row: &Row<'_>) -> Result<PackedRecording, Cause> {
+        Ok(PackedRecording {
+            id: row.get(0)?,
+            event: row.get(1)?,
+            segments: row.get(2)?,
+            store: Arc::clone(&self.path),
+        })
+    }
+
+    /// Replaces the description of the bank.
+    pub fn put_bank_summary(&mut self, bank: &[TemplateSummary]) -> Result<(), Error> {
+        self.write(|db| {
+            db.execute("DELETE FROM bank_summary", [])?;
+            let mut put = db.prepare("INSERT INTO bank_summary (template) VALUES (?)")?;
+            for template in bank {
+                put.execute([to_json(&template.id, template)?])?;
+            }
+            Ok(())
+        })
+    }
+
+    /// The bank as last prepared.
+    pub fn bank_summary(&self) -> Result<Vec<TemplateSummary>, Error> {
+        let sql = "SELECT template FROM bank_summary ORDER BY place";
+        self.rows(sql, [], from_json)
+    }
+}
