@@ -1,1 +1,93 @@
-//! Stations, catalogues, picks and velocity models.
+//! Stations, catalogues, picks and velocity models. A file's format is told by its content.
+//!
+//! Bytes become text in `decode`, text becomes rows in `table` or elements in `xml`, and both hand
+//! out `Field`s, so a value is read and refused in the same way whichever file it stands in.
+
+mod decode;
+mod error;
+mod field;
+mod table;
+mod time_columns;
+mod times;
+mod xml;
+
+mod catalog;
+mod event_table;
+mod model_table;
+mod pick_table;
+mod quakeml;
+mod station_table;
+mod stationxml;
+mod vocabulary;
+
+use std::path::Path;
+
+pub use catalog::Catalog;
+pub use error::Error;
+use error::{Problem, Warnings};
+
+use crate::domain::{Inventory, Pick, VelocityModel};
+
+/// A file's text with `\n` line ends, whichever encoding it was saved in.
+pub fn read_text(path: &Path) -> Result<String, Error> {
+    read(path, |text, _| Ok(text))
+}
+
+/// StationXML, FDSN station text or CSV. Never empty.
+pub fn read_stations(path: &Path) -> Result<Inventory, Error> {
+    read(path, |text, warnings| parse_stations(&text, warnings))
+}
+
+/// QuakeML, FDSN event text or CSV, in the file's order.
+pub fn read_catalog(path: &Path) -> Result<Catalog, Error> {
+    read(path, |text, warnings| parse_catalog(&text, warnings))
+}
+
+/// Picks with their event's id: the earliest P and the earliest S of each event at each station.
+pub fn read_picks(path: &Path) -> Result<Vec<(String, Pick)>, Error> {
+    read(path, |text, warnings| pick_table::parse(&text, warnings))
+}
+
+pub fn read_velocity_model(path: &Path) -> Result<VelocityModel, Error> {
+    read(path, |text, _| model_table::parse(&text))
+}
+
+fn read<T>(
+    path: &Path,
+    parse: impl FnOnce(String, &mut Warnings) -> Result<T, Problem>,
+) -> Result<T, Error> {
+    let mut warnings = Warnings::new();
+    let value = decode::load(path)
+        .and_then(|bytes| decode::decode(&bytes, &mut warnings))
+        .and_then(|text| parse(text, &mut warnings))
+        .map_err(|problem| problem.in_file(path))?;
+    for warning in warnings {
+        tracing::warn!("{}: {warning}", path.display());
+    }
+    Ok(value)
+}
+
+fn parse_stations(text: &str, warnings: &mut Warnings) -> Result<Inventory, Problem> {
+    let sites = if xml::is_xml(text) {
+        stationxml::parse(text, warnings)?
+    } else {
+        station_table::parse(text, warnings)?
+    };
+    if sites.is_empty() {
+        return Err(Problem::new(
+            "it lists no station; from an FDSN service, ask for level=channel",
+        ));
+    }
+    Ok(sites.into_iter().collect())
+}
+
+fn parse_catalog(text: &str, warnings: &mut Warnings) -> Result<Catalog, Problem> {
+    if xml::is_xml(text) {
+        quakeml::parse(text)
+    } else {
+        event_table::parse(text, warnings)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,71 @@
+//! Picks as CSV.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::error::{Problem, Warnings, quoted};
+use super::table::{Heading, NETWORK, STATION, Table};
+use super::time_columns::TimeColumns;
+use super::vocabulary;
+use crate::domain::{Pick, StationId};
+
+const EVENT: Heading = Heading {
+    usual: "event_id",
+    names: &["eventid", "evid", "event", "id"],
+    units: &[],
+};
+const PHASE: Heading = Heading {
+    usual: "phase",
+    names: &["phase", "pha", "type"],
+    units: &["type", "name", "hint"],
+};
+const TIME: Heading = Heading {
+    usual: "time",
+    names: &[
+        "picktime",
+        "arrivaltime",
+        "phasetime",
+        "time",
+        "datetime",
+        "timestamp",
+    ],
+    units: &["utc", "gmt"],
+};
+
+pub fn parse(text: &str, warnings: &mut Warnings) -> Result<Vec<(String, Pick)>, Problem> {
+    let table = Table::parse(text, &[&EVENT, &NETWORK, &STATION, &PHASE, &TIME])?;
+    let (event, phase) = (table.required(&EVENT)?, table.required(&PHASE)?);
+    let (network, station) = (table.required(&NETWORK)?, table.required(&STATION)?);
+    let times = TimeColumns::find(&table, &TIME)?;
+
+    let mut picks = Vec::new();
+    let mut places = HashMap::new();
+    let mut other_phases = BTreeSet::new();
+    for row in &table.rows {
+        let name = row.get(phase).identifier()?;
+        let Some(phase) = vocabulary::phase(name) else {
+            other_phases.insert(name);
+            continue;
+        };
+        let event = row.get(event).identifier()?;
+        let station = StationId::new(row.get(network).text, row.get(station).identifier()?);
+        let time = times.time(row)?;
+        let place = places.entry((event, station.clone(), phase));
+        let place = *place.or_insert_with(|| {
+            let pick = Pick {
+                station,
+                phase,
+                time,
+            };
+            picks.push((event.to_owned(), pick));
+            picks.len() - 1
+        });
+        // Of Pn and Pg the earlier counts, as it does in the velocity model.
+        let (_, pick) = &mut picks[place];
+        pick.time = pick.time.min(time);
+    }
+    if !other_phases.is_empty() {
+        let names = quoted(&Vec::from_iter(other_phases).join(", "));
+        warnings.push(format!("only P and S are used; left out picks of {names}"));
+    }
+    Ok(picks)
+}

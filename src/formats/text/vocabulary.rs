@@ -1,0 +1,30 @@
+//! The names of phases and of kinds of event.
+
+use super::error::printable;
+use super::field::Field;
+use crate::domain::Phase;
+
+/// The direct and the head waves, with or without the letter of their onset (iP, eSg).
+pub fn phase(name: &str) -> Option<Phase> {
+    let name = name.to_ascii_lowercase();
+    let name = name.strip_prefix(['i', 'e']).unwrap_or(&name);
+    match name.strip_suffix(['g', 'b', 'n', '*', '1']).unwrap_or(name) {
+        "p" => Some(Phase::P),
+        "s" => Some(Phase::S),
+        _ => None,
+    }
+}
+
+/// QuakeML's word where the file uses a known abbreviation, and otherwise the file's own.
+pub fn event_type(field: Field) -> Option<String> {
+    let word = printable(field.given()?.text).to_lowercase();
+    let word = word.replace('_', " ");
+    let word = match word.as_str() {
+        "not reported" | "unknown" | "uk" => return None,
+        "eq" | "ke" | "se" => "earthquake",
+        "qb" | "quarry" => "quarry blast",
+        "ex" => "explosion",
+        word => word,
+    };
+    Some(word.to_owned())
+}
