@@ -1,1 +1,16 @@
-//! correlate
+//! Normalised cross-correlation (Zhang & Wen 2015, eq. 4), by overlap-save FFT.
+//!
+//! Everything that depends on the data alone is worked out once, in [`Spectra`], and shared by
+//! all templates. A template's own spectrum is not kept: taking it costs one transform, and lets
+//! every call use the transform length that suits it, short when live and long in a backlog.
+
+mod kernel;
+mod plan;
+#[cfg(test)]
+mod reference;
+mod spectra;
+#[cfg(test)]
+mod tests;
+
+pub use kernel::{Correlator, Term};
+pub use spectra::Spectra;

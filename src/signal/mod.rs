@@ -1,1 +1,23 @@
-//! signal
+//! From raw records to filtered samples on one time grid: reordering, masks, resampling, the
+//! band-pass and ring buffers. A masked sample is NaN from the mask onward.
+
+mod bandpass;
+mod condition;
+mod interpolate;
+mod mask;
+mod reorder;
+mod resample;
+mod ring;
+mod sample_grid;
+mod settings;
+mod simd;
+
+pub use condition::{Chain, Conditioner};
+pub use interpolate::{parabolic_peak, shifted, value_at};
+pub use reorder::{Admission, Release, Reorder};
+pub use ring::Ring;
+pub use sample_grid::SampleGrid;
+pub use settings::ProcessingSettings;
+#[cfg(test)]
+pub use simd::on_every_instruction_set;
+pub use simd::{dot, vectorized};
