@@ -1,1 +1,157 @@
-//! api
+//! The HTTP and WebSocket service. `docs/api.md` describes what it promises.
+
+mod catalog;
+mod feed;
+mod health;
+mod metrics;
+mod page;
+mod readers;
+mod request;
+mod stream;
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::get;
+use axum::serve::ListenerExt;
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::store::Numbered;
+use feed::Feed;
+use health::Monitor;
+pub use health::{MonitorStatus, SourceStatus};
+pub use metrics::Metrics;
+use readers::Readers;
+use request::Refusal;
+use stream::Clients;
+
+/// How long a shutdown waits for replies under way and for streams to say goodbye.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// The `[http]` table.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HttpSettings {
+    pub listen: SocketAddr,
+}
+
+impl Default for HttpSettings {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 8080).into(),
+        }
+    }
+}
+
+/// What the routes share with the monitor. Clones are cheap, and no call waits for a client.
+#[derive(Clone)]
+pub struct Service(Arc<Shared>);
+
+struct Shared {
+    settings: HttpSettings,
+    readers: Readers,
+    feed: Feed,
+    clients: Clients,
+    monitor: Monitor,
+    metrics: Metrics,
+}
+
+impl Service {
+    pub fn new(data_dir: impl Into<PathBuf>, settings: HttpSettings) -> Self {
+        Self(Arc::new(Shared {
+            settings,
+            readers: Readers::new(data_dir.into()),
+            feed: Feed::default(),
+            clients: Clients::default(),
+            monitor: Monitor::default(),
+            metrics: Metrics::new(),
+        }))
+    }
+
+    /// Listens where the settings say.
+    pub async fn bind(&self) -> io::Result<TcpListener> {
+        let address = self.0.settings.listen;
+        TcpListener::bind(address).await.map_err(|error| {
+            let advice = "set http.listen to a free port on an address of this machine";
+            let message = format!("cannot listen on {address}: {error}; {advice}");
+            io::Error::new(error.kind(), message)
+        })
+    }
+
+    /// Tells the stream's clients of changes that have been committed.
+    pub fn publish(&self, changes: &[Numbered]) {
+        for change in changes {
+            self.0.metrics.count_change(change.action);
+        }
+        self.0.feed.push(changes);
+    }
+
+    /// Until the first call the service takes it that no monitor runs, and reports ready. So a
+    /// monitor calls this before [`serve`], and then whenever its status changes.
+    pub fn set_monitor(&self, status: MonitorStatus) {
+        self.0.monitor.set(status);
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.0.metrics
+    }
+}
+
+/// Serves until `stop` is cancelled. Changes published before then still reach the clients.
+pub async fn serve(
+    listener: TcpListener,
+    service: Service,
+    stop: CancellationToken,
+) -> io::Result<()> {
+    let Service(shared) = service;
+    let opened = shared.feed.refresh(&shared.readers).await;
+    opened.map_err(io::Error::other)?;
+    // Otherwise a change can wait 40 ms for the acknowledgement of the one before.
+    let listener = listener.tap_io(|connection| {
+        if let Err(error) = connection.set_nodelay(true) {
+            tracing::debug!("cannot set TCP_NODELAY: {error}");
+        }
+    });
+    let server = axum::serve(listener, router(&shared, &stop))
+        .with_graceful_shutdown(stop.clone().cancelled_owned());
+    let orderly = async {
+        server.await?;
+        shared.clients.all_gone().await;
+        Ok(())
+    };
+    tokio::select! {
+        result = orderly => result,
+        () = grace_over(&stop) => Ok(()),
+        never = shared.feed.follow(&shared.readers) => match never {},
+    }
+}
+
+async fn grace_over(stop: &CancellationToken) {
+    stop.cancelled().await;
+    tokio::time::sleep(GRACE).await;
+}
+
+fn router(shared: &Arc<Shared>, stop: &CancellationToken) -> Router {
+    let stream = get(stream::open).layer(axum::Extension(stop.clone()));
+    page::routes()
+        .route("/api/v1/events", get(catalog::events))
+        .route("/api/v1/events/{id}", get(catalog::event))
+        .route("/api/v1/templates", get(catalog::templates))
+        .route("/api/v1/channels", get(health::channels))
+        .route("/api/v1/stream", stream)
+        .route("/metrics", get(metrics::scrape))
+        .route("/healthz", get(health::alive))
+        .route("/readyz", get(health::ready))
+        .fallback(async || Refusal::new(StatusCode::NOT_FOUND, "there is no such route"))
+        .with_state(Arc::clone(shared))
+}
+
+#[cfg(test)]
+mod tests;

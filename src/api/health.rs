@@ -1,0 +1,146 @@
+//! What the monitor says of itself, and whether that is good enough to be called ready.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use serde_json::{Value, json};
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::Shared;
+use super::request::{Parameters, Refusal};
+use crate::domain::{ChannelHealth, ChannelState, StationId, Time};
+use crate::store::Store;
+
+/// Channels are judged against each other, so when all stop at once, or the monitor hangs, they
+/// stay live. Only the wall clock can tell. The wait is longer than any usable channel's record.
+const LONGEST_PAUSE: Duration = Duration::from_secs(120);
+
+/// The live monitor's state. The default is one that is starting up.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct MonitorStatus {
+    pub channels: Vec<ChannelHealth>,
+    pub sources: Vec<SourceStatus>,
+    /// How far the network's data has come.
+    pub data_time: Option<Time>,
+}
+
+/// One SeedLink server. Every field is shown to clients, so none may hold a password.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct SourceStatus {
+    pub server: String,
+    pub connected: bool,
+    /// Connections lost or failed since the monitor started. Another attempt follows each.
+    pub reconnects: u64,
+    pub last_error: Option<String>,
+    pub rejected_stations: Vec<StationId>,
+}
+
+/// The latest report of the monitor in this process, if there is one.
+#[derive(Default)]
+pub struct Monitor(watch::Sender<Option<Report>>);
+
+#[derive(Clone)]
+pub struct Report {
+    pub status: Arc<MonitorStatus>,
+    /// When the data time last changed.
+    advanced: Instant,
+}
+
+impl Monitor {
+    pub fn set(&self, status: MonitorStatus) {
+        let stalled = self
+            .get()
+            .filter(|old| old.status.data_time == status.data_time);
+        self.0.send_replace(Some(Report {
+            status: Arc::new(status),
+            advanced: stalled.map_or_else(Instant::now, |old| old.advanced),
+        }));
+    }
+
+    pub fn get(&self) -> Option<Report> {
+        self.0.borrow().clone()
+    }
+}
+
+impl Report {
+    /// Why the monitor could not detect an earthquake now; empty if it could.
+    pub fn problems(&self) -> Vec<String> {
+        let (sources, channels) = (&self.status.sources, &self.status.channels);
+        if sources.is_empty() {
+            return vec!["the monitor is starting".to_owned()];
+        }
+        let mut problems = Vec::new();
+        if !sources.iter().any(|source| source.connected) {
+            problems.extend(sources.iter().map(|source| {
+                let cause = source.last_error.as_deref().unwrap_or("no answer yet");
+                format!("{} is not connected: {cause}", source.server)
+            }));
+        }
+        let pause = self.advanced.elapsed();
+        if !channels.iter().any(|c| c.state == ChannelState::Live) {
+            problems.push(format!("none of the {} channels is live", channels.len()));
+        } else if pause > LONGEST_PAUSE {
+            problems.push(format!("no new data for {} s", pause.as_secs()));
+        }
+        problems
+    }
+}
+
+#[derive(Serialize)]
+struct Channel<'a> {
+    #[serde(flatten)]
+    health: &'a ChannelHealth,
+    delay_s: Option<f64>,
+}
+
+/// The age of a channel's newest data.
+pub fn delay_s(channel: &ChannelHealth) -> Option<f64> {
+    Some(Time::now().seconds_since(channel.latest?))
+}
+
+pub async fn channels(
+    State(shared): State<Arc<Shared>>,
+    parameters: Parameters,
+) -> Result<Json<Value>, Refusal> {
+    parameters.finish()?;
+    let Some(report) = shared.monitor.get() else {
+        return Ok(Json(json!({"channels": [], "monitor": null})));
+    };
+    let channels = report.status.channels.iter().map(|health| Channel {
+        health,
+        delay_s: delay_s(health),
+    });
+    Ok(Json(json!({
+        "channels": channels.collect::<Vec<_>>(),
+        "monitor": {
+            "data_time": report.status.data_time,
+            "sources": report.status.sources,
+            "problems": report.problems(),
+        },
+    })))
+}
+
+pub async fn alive() -> Json<Value> {
+    Json(json!({"alive": true}))
+}
+
+pub async fn ready(State(shared): State<Arc<Shared>>) -> Response {
+    let report = shared.monitor.get();
+    let mut problems = report.as_ref().map(Report::problems).unwrap_or_default();
+    if shared.readers.read(Store::last_seq).await.is_err() {
+        problems.push("the store cannot be read".to_owned());
+    }
+    let ready = problems.is_empty();
+    let status = if ready {
+        StatusCode::OK
+    } else {
+        StatusCode::SERVICE_UNAVAILABLE
+    };
+    (status, Json(json!({"ready": ready, "problems": problems}))).into_response()
+}
