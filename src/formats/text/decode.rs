@@ -52,13 +52,14 @@ pub fn decode(bytes: &[u8], warnings: &mut Warnings) -> Result<String, Problem> 
             )));
         }
     };
-    if text.contains('\0') {
-        return Err(Problem::new("it is not a text file; save it as UTF-8 text"));
+    if let Some((before, _)) = text.split_once('\0') {
+        let message = "a zero byte shows that this is not a text file; save it as UTF-8 text";
+        return Err(Problem::at(before.matches('\n').count() + 1, message));
     }
     Ok(if text.contains('\r') {
         // Python's csv module ends lines with CR CR LF on Windows unless told otherwise.
-        let lines: Vec<_> = text.split('\n').map(|l| l.trim_end_matches('\r')).collect();
-        lines.join("\n").replace('\r', "\n")
+        let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n");
+        text.replace('\r', "\n")
     } else {
         text.into_owned()
     })

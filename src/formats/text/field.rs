@@ -5,7 +5,7 @@ use std::ops::{Range, RangeInclusive};
 
 use super::error::{Problem, quoted};
 use super::times::{self, DateOrder};
-use crate::domain::Time;
+use crate::domain::{ChannelId, StationId, Time};
 
 /// From the highest summit to below the deepest earthquake.
 pub const SOURCE_DEPTHS_KM: RangeInclusive<f64> = -9.0..=800.0;
@@ -28,7 +28,7 @@ impl<'a> Field<'a> {
     pub fn problem(self, complaint: impl fmt::Display) -> Problem {
         let name = quoted(self.name);
         let message = match self.text {
-            "" => format!("{name} is empty; fill it in"),
+            "" => format!("{name} is empty; fill it in, or remove the entry"),
             text => format!("{name}: {} {complaint}", quoted(text)),
         };
         Problem::at(self.line, message)
@@ -41,7 +41,35 @@ impl<'a> Field<'a> {
         (!blank).then_some(self)
     }
 
-    /// A station's code, an event's id or the like.
+    /// A network, station, location or channel code, which may be blank. Waveform headers are
+    /// ASCII, so any other code would match no data.
+    fn code(self) -> Result<&'a str, Problem> {
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+        if self.text.chars().all(allowed) && !self.text.ends_with('.') {
+            Ok(self.text)
+        } else {
+            Err(self.problem("is not one code of ASCII letters and digits, as in the waveforms"))
+        }
+    }
+
+    /// This station code in `network`.
+    pub fn station(self, network: Self) -> Result<StationId, Problem> {
+        self.identifier()?;
+        Ok(StationId::new(network.code()?, self.code()?))
+    }
+
+    /// This channel code at `location` of `station`.
+    pub fn channel(self, station: &StationId, location: Self) -> Result<ChannelId, Problem> {
+        let (location, code) = (location.code()?, self.code()?);
+        Ok(ChannelId::new(
+            &station.network,
+            &station.code,
+            location,
+            code,
+        ))
+    }
+
+    /// An event's id, or any other word that must be there.
     pub fn identifier(self) -> Result<&'a str, Problem> {
         if self.text.is_empty() || self.text.contains(char::is_control) {
             Err(self.problem("holds a line break or a control character; remove it"))

@@ -1,4 +1,5 @@
-//! Stations, catalogues, picks and velocity models. A file's format is told by its content.
+//! Reads stations, catalogues, picks and velocity models, telling a file's format by its content,
+//! and writes events.
 //!
 //! Bytes become text in `decode`, text becomes rows in `table` or elements in `xml`, and both hand
 //! out `Field`s, so a value is read and refused in the same way whichever file it stands in.
@@ -20,11 +21,14 @@ mod station_table;
 mod stationxml;
 mod vocabulary;
 
+mod write;
+
 use std::path::Path;
 
 pub use catalog::Catalog;
 pub use error::Error;
 use error::{Problem, Warnings};
+pub use write::{write_csv, write_jsonl, write_quakeml, write_table};
 
 use crate::domain::{Inventory, Pick, VelocityModel};
 

@@ -6,7 +6,7 @@ use super::error::{Problem, Warnings, quoted};
 use super::table::{Heading, NETWORK, STATION, Table};
 use super::time_columns::TimeColumns;
 use super::vocabulary;
-use crate::domain::{Pick, StationId};
+use crate::domain::Pick;
 
 const EVENT: Heading = Heading {
     usual: "event_id",
@@ -47,7 +47,7 @@ pub fn parse(text: &str, warnings: &mut Warnings) -> Result<Vec<(String, Pick)>,
             continue;
         };
         let event = row.get(event).identifier()?;
-        let station = StationId::new(row.get(network).text, row.get(station).identifier()?);
+        let station = row.get(station).station(row.get(network))?;
         let time = times.time(row)?;
         let place = places.entry((event, station.clone(), phase));
         let place = *place.or_insert_with(|| {

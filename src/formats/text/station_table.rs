@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::error::{Problem, Warnings};
 use super::field::SENSOR_ELEVATIONS_M;
 use super::table::{Column, Heading, LATITUDE, LONGITUDE, NETWORK, Row, STATION, Table};
-use crate::domain::{ChannelId, Position, Site, StationId, Time};
+use crate::domain::{Position, Site, Time};
 
 const ELEVATION: Heading = Heading {
     usual: "elevation_m",
@@ -52,14 +52,14 @@ pub fn parse(text: &str, warnings: &mut Warnings) -> Result<Vec<Site>, Problem> 
 
     let mut stations = BTreeMap::<_, Vec<_>>::new();
     for row in &table.rows {
-        let (network, code) = (row.get(network).text, row.get(station).identifier()?);
-        let channel = row.get(channel).given();
-        if let Some(list) = channel.filter(|c| !c.text.chars().all(char::is_alphanumeric)) {
-            return Err(list.problem("is not one channel; give each a row, or drop the column"));
-        }
+        let station = row.get(station).station(row.get(network))?;
+        let channel = match row.get(channel).given() {
+            Some(code) => Some(code.channel(&station, row.get(location))?),
+            None => None,
+        };
         let site = Site {
-            station: StationId::new(network, code),
-            channel: channel.map(|c| ChannelId::new(network, code, row.get(location).text, c.text)),
+            station,
+            channel,
             position: Position {
                 latitude: row.get(latitude).latitude()?,
                 longitude: row.get(longitude).longitude()?,

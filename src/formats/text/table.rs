@@ -149,7 +149,9 @@ impl Row {
         let typed_unit = key(&cell.text[text.len()..]);
         let text = text.trim_end();
         let number = parse_number(text).filter(|_| typed_unit.is_empty() || typed_unit == unit);
-        let number = number.ok_or_else(|| cell.problem("is not a number in the column's unit"))?;
+        let number = number.ok_or_else(|| {
+            cell.problem("is not a plain number like 1234.5 in the column's unit")
+        })?;
         if unit.starts_with('k') {
             Ok(number)
         } else if self.may_group_thousands(text) {
@@ -224,8 +226,9 @@ fn records(text: &str, first_line: usize, delimiter: char) -> Result<Vec<Row>, P
         .has_headers(false)
         .flexible(true)
         .delimiter(delimiter as u8)
-        // FDSN text has no quoting, and its site names hold stray quotes.
-        .quoting(delimiter != '|')
+        // FDSN text has no quoting, and its site names hold stray quotes. A quoted header shows
+        // that a spreadsheet wrote the file.
+        .quoting(delimiter != '|' || text.starts_with('"'))
         .buffer_capacity(1024)
         .from_reader(text.as_bytes());
     let mut rows = Vec::new();

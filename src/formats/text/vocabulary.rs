@@ -28,3 +28,17 @@ pub fn event_type(field: Field) -> Option<String> {
     };
     Some(word.to_owned())
 }
+
+/// Whether QuakeML 1.2 allows `word` as an event's type.
+pub fn is_quakeml_type(word: &str) -> bool {
+    const TYPES: &str = "\
+        not existing,not reported,earthquake,anthropogenic event,collapse,cavity collapse,\
+        mine collapse,building collapse,explosion,accidental explosion,chemical explosion,\
+        controlled explosion,experimental explosion,industrial explosion,mining explosion,\
+        quarry blast,road cut,blasting levee,nuclear explosion,induced or triggered event,\
+        rock burst,reservoir loading,fluid injection,fluid extraction,crash,plane crash,\
+        train crash,boat crash,other event,atmospheric event,sonic boom,sonic blast,\
+        acoustic noise,thunder,avalanche,snow avalanche,debris avalanche,hydroacoustic event,\
+        ice quake,slide,landslide,rockslide,meteorite,volcanic eruption";
+    TYPES.split(',').any(|known| known == word)
+}

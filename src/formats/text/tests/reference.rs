@@ -6,11 +6,7 @@ use super::*;
 use crate::testing::reference;
 
 /// Every file in `folder` with that extension, by name, with what `read` made of it.
-fn read_all<T>(
-    folder: &str,
-    extension: &str,
-    read: fn(&Path) -> Result<T, Error>,
-) -> Vec<(String, Result<T, Error>)> {
+fn read_all<T>(folder: &str, extension: &str, read: Reader<T>) -> Vec<(String, Result<T, Error>)> {
     let paths = fs::read_dir(reference(folder)).unwrap();
     (paths.map(|entry| entry.unwrap().path()))
         .filter(|path| path.extension().is_some_and(|e| e == extension))

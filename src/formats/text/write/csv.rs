@@ -1,0 +1,85 @@
+//! CSV, for spreadsheets and for use as a catalogue.
+
+use std::io::{self, Write};
+
+use super::flag_names;
+use crate::domain::Event;
+use crate::formats::text::table::FORMULA_STARTS;
+
+type Cell = fn(&Event) -> String;
+
+/// Programs read these by name and by place: add at the end only.
+const COLUMNS: [(&str, Cell); 25] = [
+    ("id", |e| text(&e.id)),
+    ("revision", |e| e.revision.to_string()),
+    ("status", |e| e.status.to_string()),
+    ("time", |e| e.time.to_string()),
+    ("latitude", |e| number(e.latitude)),
+    ("longitude", |e| number(e.longitude)),
+    ("depth_km", |e| number(e.depth_km)),
+    ("magnitude", |e| number(e.magnitude)),
+    ("cc", |e| number(e.cc)),
+    ("mad_ratio", |e| number(e.mad_ratio)),
+    ("method", |e| e.method.to_string()),
+    ("template", |e| text(&e.template)),
+    ("stations", |e| e.stations.to_string()),
+    ("channels", |e| e.channels.to_string()),
+    ("magnitude_rms", |e| number(e.magnitude_rms)),
+    ("event_type", |e| {
+        text(e.event_type.as_deref().unwrap_or(""))
+    }),
+    ("catalog_id", |e| {
+        text(e.catalog_id.as_deref().unwrap_or(""))
+    }),
+    ("band_low_hz", |e| number(e.band_hz[0])),
+    ("band_high_hz", |e| number(e.band_hz[1])),
+    ("false_alarms_per_day", |e| number(e.false_alarms_per_day)),
+    ("semi_major_km", |e| {
+        number(e.uncertainty.map(|u| u.semi_major_km))
+    }),
+    ("semi_minor_km", |e| {
+        number(e.uncertainty.map(|u| u.semi_minor_km))
+    }),
+    ("azimuth_deg", |e| {
+        number(e.uncertainty.map(|u| u.azimuth_deg))
+    }),
+    ("depth_uncertainty_km", |e| {
+        number(e.uncertainty.and_then(|u| u.depth_km))
+    }),
+    ("flags", flag_names),
+];
+
+/// A header and a row for each event, without its picks.
+pub fn write_csv(events: &[Event], out: impl Write) -> io::Result<()> {
+    let mut out = csv::Writer::from_writer(out);
+    out.write_record(COLUMNS.map(|(name, _)| name))
+        .map_err(unwrapped)?;
+    for event in events {
+        out.write_record(COLUMNS.map(|(_, cell)| cell(event)))
+            .map_err(unwrapped)?;
+    }
+    out.flush()
+}
+
+/// The csv crate's own conversion hides the kind, by which callers know a closed pipe.
+fn unwrapped(error: csv::Error) -> io::Error {
+    match error.kind() {
+        csv::ErrorKind::Io(cause) => io::Error::new(cause.kind(), error),
+        _ => error.into(),
+    }
+}
+
+/// Text that came from an input file. The apostrophe keeps a spreadsheet from running it.
+fn text(cell: &str) -> String {
+    if cell.starts_with(FORMULA_STARTS) {
+        format!("'{cell}")
+    } else {
+        cell.to_owned()
+    }
+}
+
+/// The shortest form that reads back the same. `Debug` uses an exponent where `Display` would
+/// spell out hundreds of zeros.
+fn number(value: impl Into<Option<f64>>) -> String {
+    value.into().map_or_else(String::new, |v| format!("{v:?}"))
+}

@@ -1,0 +1,18 @@
+//! Events in each output format. Every writer buffers, and flushes before it returns.
+
+mod csv;
+mod jsonl;
+mod quakeml;
+mod table;
+
+pub use csv::write_csv;
+pub use jsonl::write_jsonl;
+pub use quakeml::write_quakeml;
+pub use table::write_table;
+
+use crate::domain::Event;
+
+fn flag_names(event: &Event) -> String {
+    let names: Vec<_> = event.flags.iter().map(ToString::to_string).collect();
+    names.join(" ")
+}

@@ -1,0 +1,218 @@
+//! QuakeML 1.2, in the form that survives SeisComP's import stylesheet.
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, Write};
+
+use quick_xml::Writer;
+use quick_xml::events::{BytesDecl, BytesText, Event as XmlEvent};
+
+use super::flag_names;
+use crate::domain::{Arrival, Event, Uncertainty};
+use crate::formats::text::error::printable;
+use crate::formats::text::vocabulary::is_quakeml_type;
+
+/// Starts every resource id. What follows has no slash, so SeisComP can strip this whole.
+const PREFIX: &str = "smi:aftermatch/";
+
+/// Each event has one origin, its magnitudes, and a pick and an arrival for each phase.
+pub fn write_quakeml(events: &[Event], out: impl Write) -> io::Result<()> {
+    let namespaces = [
+        ("xmlns", "http://quakeml.org/xmlns/bed/1.2"),
+        ("xmlns:q", "http://quakeml.org/xmlns/quakeml/1.2"),
+    ];
+    let catalog_id = format!("{PREFIX}catalog");
+    let mut nodes = events.iter().map(event);
+    let mut xml = Writer::new_with_indent(BufWriter::new(out), b' ', 2);
+    xml.write_event(XmlEvent::Decl(BytesDecl::new("1.0", Some("UTF-8"), None)))?;
+    let root = xml.create_element("q:quakeml").with_attributes(namespaces);
+    root.write_inner_content(|xml| {
+        xml.create_element("eventParameters")
+            .with_attribute(("publicID", catalog_id.as_str()))
+            .write_inner_content(|xml| nodes.try_for_each(|node| node.write(xml)))
+            .map(drop)
+    })?;
+    writeln!(xml.get_mut())?;
+    xml.get_mut().flush()
+}
+
+fn event(event: &Event) -> Node {
+    let known_type = event.event_type.as_ref().filter(|t| is_quakeml_type(t));
+    let magnitudes = [("Mrel", event.magnitude), ("Mrms", event.magnitude_rms)];
+    let magnitudes = (magnitudes.into_iter()).filter_map(|(kind, value)| Some((kind, value?)));
+    let preferred = magnitudes
+        .clone()
+        .next()
+        .map(|(kind, _)| part_id(event, kind));
+    Node::new("event")
+        .attribute("publicID", format!("{PREFIX}{}", event.id))
+        .leaf("preferredOriginID", part_id(event, "origin"))
+        .optional("preferredMagnitudeID", preferred)
+        .optional("type", known_type)
+        .with([creation_info(event), origin(event)])
+        .with(magnitudes.map(|(kind, value)| magnitude(event, kind, value)))
+        .with((event.picks.iter().enumerate()).map(|(i, arrival)| pick(event, i, arrival)))
+}
+
+/// Consumers take an origin or a pick that they have seen as unchanged, so each revision has its
+/// own ids.
+fn part_id(event: &Event, part: impl Display) -> String {
+    format!("{PREFIX}{}.{}.{part}", event.id, event.revision)
+}
+
+fn origin(event: &Event) -> Node {
+    let depth_error_km = event.uncertainty.and_then(|u| u.depth_km);
+    let depth = quantity("depth", metres(event.depth_km));
+    let arrivals = event.picks.iter().enumerate().map(|(i, arrival)| {
+        Node::new("arrival")
+            .attribute("publicID", part_id(event, format!("arrival{i}")))
+            .leaf("pickID", part_id(event, format!("pick{i}")))
+            .leaf("phase", arrival.phase)
+            .leaf("timeResidual", arrival.residual_s)
+            .leaf("timeWeight", arrival.cc.clamp(0.0, 1.0))
+    });
+    Node::new("origin")
+        .attribute("publicID", part_id(event, "origin"))
+        .with([
+            quantity("time", event.time),
+            quantity("latitude", event.latitude),
+            quantity("longitude", event.longitude),
+            depth.optional("uncertainty", depth_error_km.map(metres)),
+            quality(event),
+            creation_info(event),
+        ])
+        .with(event.uncertainty.map(ellipse))
+        .leaf("methodID", format!("{PREFIX}{}", event.method))
+        .leaf("evaluationMode", "automatic")
+        .leaf("evaluationStatus", event.status)
+        .with(comments(event))
+        .with(arrivals)
+}
+
+fn quality(event: &Event) -> Node {
+    let phases = Some(event.picks.len()).filter(|&count| count > 0);
+    let squares: f64 = event.picks.iter().map(|p| p.residual_s.powi(2)).sum();
+    Node::new("quality")
+        .optional("associatedPhaseCount", phases)
+        .optional("usedPhaseCount", phases)
+        .leaf("usedStationCount", event.stations)
+        .optional("standardError", phases.map(|n| (squares / n as f64).sqrt()))
+}
+
+fn ellipse(region: Uncertainty) -> Node {
+    Node::new("originUncertainty")
+        .leaf("minHorizontalUncertainty", metres(region.semi_minor_km))
+        .leaf("maxHorizontalUncertainty", metres(region.semi_major_km))
+        .leaf("azimuthMaxHorizontalUncertainty", region.azimuth_deg)
+        .leaf("preferredDescription", "uncertainty ellipse")
+}
+
+/// What QuakeML has no element for, as `name=value` under the names of the JSON form.
+fn comments(event: &Event) -> impl Iterator<Item = Node> {
+    let other_type = event.event_type.clone().filter(|t| !is_quakeml_type(t));
+    let facts = [
+        ("template", event.template.clone()),
+        ("cc", event.cc.to_string()),
+        ("mad_ratio", event.mad_ratio.to_string()),
+        ("catalog_id", event.catalog_id.clone().unwrap_or_default()),
+        ("event_type", other_type.unwrap_or_default()),
+        ("flags", flag_names(event)),
+    ];
+    let given = facts.into_iter().filter(|(_, value)| !value.is_empty());
+    given.map(|(name, value)| {
+        Node::new("comment")
+            .attribute("id", part_id(event, name))
+            .leaf("text", format!("{name}={value}"))
+    })
+}
+
+fn magnitude(event: &Event, kind: &str, value: f64) -> Node {
+    Node::new("magnitude")
+        .attribute("publicID", part_id(event, kind))
+        .with([quantity("mag", value), creation_info(event)])
+        .leaf("type", kind)
+        // SeisComP drops a magnitude that names no origin.
+        .leaf("originID", part_id(event, "origin"))
+        .leaf("evaluationMode", "automatic")
+}
+
+/// On the component that matched best.
+fn pick(event: &Event, index: usize, arrival: &Arrival) -> Node {
+    let mut stream = Node::new("waveformID")
+        .attribute("networkCode", &arrival.station.network)
+        .attribute("stationCode", &arrival.station.code);
+    if let Some(best) = arrival.channels.iter().max_by(|a, b| a.cc.total_cmp(&b.cc)) {
+        stream = stream
+            .attribute("locationCode", &best.channel.location)
+            .attribute("channelCode", &best.channel.code);
+    }
+    Node::new("pick")
+        .attribute("publicID", part_id(event, format!("pick{index}")))
+        .with([quantity("time", arrival.time), stream, creation_info(event)])
+        .leaf("phaseHint", arrival.phase)
+        .leaf("evaluationMode", "automatic")
+}
+
+fn creation_info(event: &Event) -> Node {
+    Node::new("creationInfo")
+        .leaf("author", "aftermatch")
+        .leaf("version", event.revision)
+}
+
+fn quantity(name: &'static str, value: impl Display) -> Node {
+    Node::new(name).leaf("value", value)
+}
+
+/// To the millimetre, so that 8.1 km is not written as 8099.999999999999.
+fn metres(km: f64) -> f64 {
+    (km * 1e6).round() / 1e3
+}
+
+/// An element with text or with children. All text passes through here, and so stays text.
+#[derive(Default)]
+struct Node {
+    name: &'static str,
+    attributes: Vec<(&'static str, String)>,
+    text: String,
+    children: Vec<Node>,
+}
+
+impl Node {
+    fn new(name: &'static str) -> Self {
+        Self {
+            name,
+            ..Self::default()
+        }
+    }
+
+    fn attribute(mut self, name: &'static str, value: impl Display) -> Self {
+        self.attributes.push((name, printable(&value.to_string())));
+        self
+    }
+
+    fn with(mut self, children: impl IntoIterator<Item = Self>) -> Self {
+        self.children.extend(children);
+        self
+    }
+
+    fn leaf(self, name: &'static str, text: impl Display) -> Self {
+        self.optional(name, Some(text))
+    }
+
+    fn optional(self, name: &'static str, text: Option<impl Display>) -> Self {
+        self.with(text.map(|text| Self {
+            text: printable(&text.to_string()),
+            ..Self::new(name)
+        }))
+    }
+
+    fn write<W: Write>(&self, xml: &mut Writer<W>) -> io::Result<()> {
+        let attributes = self.attributes.iter().map(|(k, v)| (*k, v.as_str()));
+        let tag = xml.create_element(self.name).with_attributes(attributes);
+        if self.children.is_empty() {
+            tag.write_text_content(BytesText::new(&self.text))?;
+        } else {
+            tag.write_inner_content(|xml| self.children.iter().try_for_each(|c| c.write(xml)))?;
+        }
+        Ok(())
+    }
+}
