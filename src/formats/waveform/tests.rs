@@ -1,10 +1,11 @@
 //! The formats' public test files, against the values that other readers get from them.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
+use super::Archive;
 use super::miniseed::{Payload, Record};
 use crate::domain::{ChannelId, Segment, Time};
 use crate::testing::reference;
@@ -110,5 +111,52 @@ fn every_miniseed_file_decodes_to_its_expected_values() {
                 expected["byte_sum"]
             );
         }
+    }
+}
+
+/// Checks a file through the archive, which refuses one that holds no samples.
+fn assert_archived(path: &Path, expected: &Value) {
+    println!("{}", path.display());
+    match Archive::open(&[path.to_owned()]) {
+        Ok(archive) => {
+            assert_segments(archive.segments().map(Result::unwrap).collect(), expected);
+            assert_eq!(archive.corrupt_records(), 0);
+        }
+        Err(error) => {
+            assert_segments(Vec::new(), expected);
+            let reason = match expected["note"].as_str() {
+                Some(note) if note.contains("leven=0") => "unevenly sampled",
+                Some(_) => "spectrum",
+                None => "no waveforms",
+            };
+            assert!(error.to_string().contains(reason), "{error}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn every_file_of_both_formats_gives_its_expected_values_through_the_archive() {
+    for (path, expected) in ["miniseed", "sac"].into_iter().flat_map(cases) {
+        assert_archived(&path, &expected);
+    }
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn real_recordings_read_the_same_by_channel_as_in_time_order() {
+    for set in [
+        "hinet-swarm",
+        "bardarbunga-dike",
+        "ncsn-repeaters",
+        "utah-swarm",
+    ] {
+        let archive = Archive::open(&[reference("data").join(set).join("waveforms")]).unwrap();
+        let streamed: Vec<_> = archive.segments().map(Result::unwrap).collect();
+        assert!(streamed.is_sorted_by_key(|segment| segment.start), "{set}");
+        let read = |channel| archive.read(&channel, Time::MIN, Time::MAX).unwrap();
+        let by_channel: Vec<_> = archive.channels().into_iter().flat_map(read).collect();
+        assert!(by_channel == Segment::join(streamed, 0.01), "{set}");
+        assert_eq!(archive.corrupt_records(), 0, "{set}");
     }
 }

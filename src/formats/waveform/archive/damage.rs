@@ -1,0 +1,30 @@
+//! The tally of corrupt records.
+
+use std::collections::HashSet;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+/// Where corrupt records lie, so that one that is read many times counts once.
+#[derive(Default)]
+pub struct Damage(Mutex<HashSet<(PathBuf, u64)>>);
+
+impl Damage {
+    /// Only the first is a warning, since a bad disk can yield thousands.
+    pub fn note(&self, path: &Path, offset: u64, cause: impl Display) {
+        let mut places = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if !places.insert((path.to_owned(), offset)) {
+            return;
+        }
+        let message = format!("{}, byte {offset}: {cause}; skipped", path.display());
+        if places.len() == 1 {
+            tracing::warn!("{message} (further damage is logged at debug level)");
+        } else {
+            tracing::debug!("{message}");
+        }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).len() as u64
+    }
+}

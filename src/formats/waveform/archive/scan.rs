@@ -1,0 +1,104 @@
+//! Finding the records in a miniSEED file, whatever lies between them.
+
+use std::io::{self, Read};
+
+use crate::formats::waveform::miniseed::{Error, MAX_RECORD_BYTES, Record, has_signature};
+
+/// Enough of a header to recognise it.
+const SIGNATURE_BYTES: usize = 48;
+/// A record is judged with the next one's header in view.
+const LOOKAHEAD_BYTES: usize = MAX_RECORD_BYTES + SIGNATURE_BYTES;
+/// A file whose beginning is damaged is still miniSEED if it has an intact record this early.
+const FIRST_RECORD_WITHIN_BYTES: usize = 64 << 10;
+
+/// A window that slides forward over a file.
+pub struct Scanner<'a, R> {
+    file: R,
+    buffer: &'a mut Vec<u8>,
+    /// The file offset of the buffer's first byte.
+    buffer_offset: u64,
+    /// How much of the buffer has been dealt with.
+    used: usize,
+    holds_the_end: bool,
+}
+
+impl<'a, R: Read> Scanner<'a, R> {
+    pub fn new(file: R, buffer: &'a mut Vec<u8>) -> Self {
+        buffer.clear();
+        Self {
+            file,
+            buffer,
+            buffer_offset: 0,
+            used: 0,
+            holds_the_end: false,
+        }
+    }
+
+    pub fn is_miniseed(&mut self) -> io::Result<bool> {
+        let bytes = self.ahead()?;
+        let mut offsets = 0..bytes.len().min(FIRST_RECORD_WITHIN_BYTES);
+        Ok(has_signature(bytes) || offsets.any(|at| intact_record(&bytes[at..]).is_ok()))
+    }
+
+    /// Shows `visit` the offset of each record, or of each stretch that could not be read as one.
+    pub fn visit_all(
+        mut self,
+        mut visit: impl FnMut(u64, Result<Record, Error>),
+    ) -> io::Result<()> {
+        loop {
+            let offset = self.buffer_offset + self.used as u64;
+            let bytes = self.ahead()?;
+            if bytes.is_empty() {
+                return Ok(());
+            }
+            let record = intact_record(bytes);
+            let length = record.as_ref().map(|record| record.bytes.len()).ok();
+            visit(offset, record);
+            match length {
+                Some(length) => self.used += length,
+                None => self.resynchronise()?,
+            }
+        }
+    }
+
+    /// Moves on to the next signature, or to the end.
+    fn resynchronise(&mut self) -> io::Result<()> {
+        loop {
+            self.used += 1;
+            let bytes = self.ahead()?;
+            if bytes.is_empty() || has_signature(bytes) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The bytes not yet dealt with: at least `LOOKAHEAD_BYTES`, or all that are left.
+    fn ahead(&mut self) -> io::Result<&[u8]> {
+        if !self.holds_the_end && self.buffer.len() - self.used < LOOKAHEAD_BYTES {
+            self.buffer.drain(..self.used);
+            self.buffer_offset += self.used as u64;
+            self.used = 0;
+            let wanted = 2 * LOOKAHEAD_BYTES;
+            let read = self
+                .file
+                .by_ref()
+                .take(wanted as u64)
+                .read_to_end(self.buffer)?;
+            self.holds_the_end = read < wanted;
+        }
+        Ok(&self.buffer[self.used..])
+    }
+}
+
+fn intact_record(bytes: &[u8]) -> Result<Record<'_>, Error> {
+    let record = Record::parse(bytes)?;
+    record.verify_checksum()?;
+    // A writer that was interrupted, and later appended, leaves a header that claims part of the
+    // next record.
+    let length = record.bytes.len();
+    let ends_cleanly = length == bytes.len() || has_signature(&bytes[length..]);
+    if !ends_cleanly && (1..length).any(|at| Record::parse(&bytes[at..]).is_ok()) {
+        return Err(Error::Truncated);
+    }
+    Ok(record)
+}
