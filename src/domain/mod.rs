@@ -6,6 +6,7 @@ mod event;
 mod geo;
 mod health;
 mod inventory;
+mod network;
 mod segment;
 mod time;
 mod travel;
@@ -16,6 +17,7 @@ pub use event::{Action, Arrival, Change, ChannelMatch, Event, Flag, Method, Stat
 pub use geo::{Offset, Position};
 pub use health::{ChannelHealth, ChannelState, TemplateSummary};
 pub use inventory::{Inventory, Site};
+pub use network::{Aliases, Network};
 pub use segment::Segment;
 pub use time::Time;
 pub use travel::{Layer, Ray, VelocityModel};

@@ -218,7 +218,7 @@ mod tests {
         for (i, sample) in samples[500..560].iter_mut().enumerate() {
             *sample += 1e6 * (i as f64 * 0.3).sin();
         }
-        assert_eq!(masked(&samples).0, []);
+        assert!(masked(&samples).0.is_empty());
         samples
             .iter_mut()
             .for_each(|sample| *sample = sample.clamp(-6e5, 6e5));

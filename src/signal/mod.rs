@@ -11,6 +11,7 @@ mod ring;
 mod sample_grid;
 mod settings;
 mod simd;
+mod statistics;
 
 pub use condition::{Chain, Conditioner};
 pub use interpolate::{parabolic_peak, shifted, value_at};
@@ -21,3 +22,4 @@ pub use settings::ProcessingSettings;
 #[cfg(test)]
 pub use simd::on_every_instruction_set;
 pub use simd::{dot, vectorized};
+pub use statistics::{median, rms};

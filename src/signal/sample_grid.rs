@@ -33,6 +33,13 @@ impl SampleGrid {
         Time::from_nanos(nanos.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
     }
 
+    /// The time of a fractional index.
+    pub fn time_between(self, position: f64) -> Time {
+        let below = position.floor();
+        self.time(below as i64)
+            .plus_seconds(self.seconds(position - below))
+    }
+
     /// The nearest whole number of samples.
     pub fn samples(self, seconds: f64) -> i64 {
         (seconds * self.rate_hz()).round() as i64

@@ -1,1 +1,17 @@
-//! templates
+//! Templates: raw samples are cut from the user's waveforms once, and windows are chosen and
+//! filtered from them at every start.
+
+mod bank;
+mod cut;
+mod onsets;
+mod prepare;
+mod settings;
+mod skip;
+mod template;
+
+pub use bank::{Bank, Roster};
+pub use cut::{Cutter, Margins};
+pub use prepare::{Prepared, Preparer};
+pub use settings::TemplateSettings;
+pub use skip::{Reason, Skip};
+pub use template::{Shape, Template, VirtualStation, Wave, Window};

@@ -1,0 +1,101 @@
+//! The `[templates]` table.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::domain::Phase;
+
+/// The longest window, in samples. Transforms and rings are sized from it.
+const MAX_WINDOW: f64 = 20_000.0;
+const MIN_WINDOW: f64 = 16.0;
+/// Stacks are summed in 16 bits, which leaves each of this many stations' six windows 41 levels.
+const MAX_STATIONS: usize = 128;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TemplateSettings {
+    pub catalog: Option<PathBuf>,
+    pub picks: Option<PathBuf>,
+    pub waveforms: Vec<PathBuf>,
+    pub phases: Vec<Phase>,
+    pub p_window_s: [f64; 2],
+    pub s_window_s: [f64; 2],
+    pub min_snr: f64,
+    pub vertical_only: bool,
+    /// A template needs this many stations, and a detection this many live ones. A smaller
+    /// network needs all of its own.
+    pub min_stations: usize,
+    /// The nearest this many that have data are cut.
+    pub max_stations: usize,
+    pub promote: bool,
+}
+
+impl Default for TemplateSettings {
+    fn default() -> Self {
+        Self {
+            catalog: None,
+            picks: None,
+            waveforms: Vec::new(),
+            phases: vec![Phase::P, Phase::S],
+            p_window_s: [-0.5, 1.5],
+            s_window_s: [-1.0, 3.0],
+            min_snr: 2.0,
+            vertical_only: false,
+            min_stations: 3,
+            max_stations: 64,
+            promote: false,
+        }
+    }
+}
+
+impl TemplateSettings {
+    /// Start and end, in seconds from the onset.
+    pub fn window_s(&self, phase: Phase) -> [f64; 2] {
+        match phase {
+            Phase::P => self.p_window_s,
+            Phase::S => self.s_window_s,
+        }
+    }
+
+    pub fn validate(&self, rate_hz: f64) -> Result<(), String> {
+        if self.phases.is_empty() {
+            return Err(r#"templates.phases is empty; use ["P", "S"], ["P"] or ["S"]"#.into());
+        }
+        for (key, phase) in [("p_window_s", Phase::P), ("s_window_s", Phase::S)] {
+            let [start, end] = self.window_s(phase);
+            let samples = (end - start) * rate_hz;
+            let fits =
+                (MIN_WINDOW..=MAX_WINDOW).contains(&samples) && start.abs() * rate_hz <= MAX_WINDOW;
+            if !fits && (self.phases.contains(&phase) || !samples.is_finite()) {
+                return Err(format!(
+                    "templates.{key} is [{start}, {end}]; it is [start, end] in seconds from the \
+                     onset, and at {rate_hz} Hz must last {} to {} s",
+                    MIN_WINDOW / rate_hz,
+                    MAX_WINDOW / rate_hz
+                ));
+            }
+        }
+        if !(0.0..=1e6).contains(&self.min_snr) {
+            return Err(format!(
+                "templates.min_snr is {}; use 0 or more",
+                self.min_snr
+            ));
+        }
+        let (least, most) = (self.min_stations, self.max_stations);
+        if !(1 <= least && least <= most && most <= MAX_STATIONS) {
+            return Err(format!(
+                "templates.min_stations is {least} and max_stations is {most}; they must be in \
+                 that order, from 1 to {MAX_STATIONS}"
+            ));
+        }
+        if self.promote {
+            return Err(
+                "templates.promote is true, but this version cannot promote detections; \
+                        add them to the catalogue instead"
+                    .into(),
+            );
+        }
+        Ok(())
+    }
+}
