@@ -1,8 +1,63 @@
 //! `aftermatch replay`.
 
-#[derive(clap::Args)]
-pub struct Args {}
+use std::path::PathBuf;
 
-pub fn run(_: Args) -> anyhow::Result<()> {
-    anyhow::bail!("not built yet")
+use anyhow::Context;
+use tokio::net::TcpListener;
+
+use crate::formats::waveform::Archive;
+use crate::seedlink::{self, Pace};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Files, folders or SDS trees of miniSEED or SAC
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Address to listen on, such as 127.0.0.1:18000; port 0 picks a free one
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    listen: String,
+    /// Seconds of data sent per second
+    #[arg(long, value_name = "N", default_value_t = 1.0)]
+    #[arg(value_parser = speed, allow_negative_numbers = true)]
+    speed: f64,
+}
+
+fn address(text: &str) -> Result<String, &'static str> {
+    match text.rsplit_once(':') {
+        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(text.into()),
+        _ => Err("give a host and a port, such as 127.0.0.1:18000"),
+    }
+}
+
+fn speed(text: &str) -> Result<f64, &'static str> {
+    let speed = text
+        .parse()
+        .ok()
+        .filter(|&n: &f64| n.is_finite() && n > 0.0);
+    speed.ok_or("give a number above 0; 1 is real time")
+}
+
+#[tokio::main]
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let archive = Archive::open(&args.paths)?;
+    let stop = crate::daemon::on_signal()?;
+    let listener = TcpListener::bind(&args.listen).await;
+    let listener = listener.with_context(|| format!("cannot listen on {}", args.listen))?;
+    tracing::info!("listening on {}", listener.local_addr()?);
+    let pace = Pace {
+        speed: args.speed,
+        head_start_s: 0.0,
+    };
+    // A file that can no longer be read ends the replay, which would otherwise look complete.
+    let (failed, failure) = std::sync::mpsc::channel();
+    let abort = stop.clone();
+    let records = archive.records().map_while(move |record| {
+        let report = |error| {
+            let _ = failed.send(error);
+            abort.cancel();
+        };
+        record.map_err(report).ok()
+    });
+    seedlink::serve(listener, archive.channels(), records, pace, stop).await;
+    failure.try_recv().map_or(Ok(()), |error| Err(error.into()))
 }

@@ -1,0 +1,205 @@
+//! The client's decisions, with no socket and no clock.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::handshake::{Handshake, Next};
+use super::progress::Progress;
+use super::{ClientSettings, LinkStatus, Subscription};
+use crate::domain::{Segment, Time};
+use crate::formats::waveform::miniseed::{self, Payload};
+use crate::seedlink::command::Version;
+use crate::seedlink::frame::{Frame, Framer};
+
+const FIRST_RECONNECT_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Debug, PartialEq)]
+pub enum Output {
+    /// Open a connection, and report it with `handle_connected` or `handle_lost`.
+    Connect,
+    /// Write this line and a CRLF.
+    Send(String),
+    /// Drop the connection, or the attempt at one.
+    Close,
+    Samples(Segment),
+    Corrupt(String),
+    Status(LinkStatus),
+}
+
+enum Stage {
+    Waiting,
+    Connecting,
+    Handshake(Handshake),
+    Streaming { version: Version, probed: bool },
+}
+
+/// Follows one server through any number of connections.
+///
+/// Call one `handle_*` method, act on [`Self::poll_output`] until it gives `None`, then wait for
+/// the socket or for [`Self::poll_timeout`]. Each `now` is the time since the client was made.
+pub struct Client {
+    settings: ClientSettings,
+    progress: Progress,
+    stage: Stage,
+    /// Every stage has one. Only a whole line or frame puts it off, never a trickle of bytes.
+    deadline: Duration,
+    framer: Framer,
+    outputs: VecDeque<Output>,
+    /// The last wait before reconnecting; zero once new samples have come.
+    backoff: Duration,
+    /// The earliest time for a keepalive, on this connection or a later one.
+    next_keepalive: Duration,
+}
+
+impl Client {
+    /// The settings must be valid.
+    pub fn new(subscription: Subscription, settings: ClientSettings) -> Self {
+        Self {
+            settings,
+            progress: Progress::new(subscription),
+            stage: Stage::Waiting,
+            deadline: Duration::ZERO,
+            framer: Framer::default(),
+            outputs: VecDeque::new(),
+            backoff: Duration::ZERO,
+            next_keepalive: Duration::ZERO,
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// When to call [`Self::handle_timeout`].
+    pub fn poll_timeout(&self) -> Duration {
+        self.deadline
+    }
+
+    pub fn handle_timeout(&mut self, now: Duration) {
+        if now < self.deadline {
+            return;
+        }
+        let awaited = match &mut self.stage {
+            Stage::Waiting => {
+                self.stage = Stage::Connecting;
+                self.outputs.push_back(Output::Connect);
+                return self.extend_deadline(now);
+            }
+            Stage::Connecting => "the connection request",
+            Stage::Handshake(handshake) => handshake.awaited(),
+            Stage::Streaming { probed: true, .. } => "a keepalive",
+            Stage::Streaming { .. } if now < self.next_keepalive => {
+                self.deadline = self.next_keepalive;
+                return;
+            }
+            Stage::Streaming { probed, .. } => {
+                *probed = true;
+                self.next_keepalive = now + Duration::from_secs_f64(self.settings.keepalive_s);
+                self.send("INFO ID");
+                return self.extend_deadline(now);
+            }
+        };
+        let timeout_s = self.settings.timeout_s;
+        self.handle_lost(now, format!("no answer to {awaited} in {timeout_s} s"));
+    }
+
+    /// `wall` is the time of day, against which resume times are checked.
+    pub fn handle_connected(&mut self, now: Duration, wall: Time) {
+        self.stage = Stage::Handshake(Handshake::new(self.settings.max_version >= 4, wall));
+        self.send("HELLO");
+        self.extend_deadline(now);
+    }
+
+    /// The connection failed or ended.
+    pub fn handle_lost(&mut self, now: Duration, reason: String) {
+        let rejected = match std::mem::replace(&mut self.stage, Stage::Waiting) {
+            Stage::Handshake(handshake) => handshake.rejected,
+            _ => Vec::new(),
+        };
+        let longest = Duration::from_secs_f64(self.settings.max_reconnect_s);
+        self.backoff = (self.backoff * 2).max(FIRST_RECONNECT_WAIT).min(longest);
+        self.deadline = now + self.backoff;
+        self.framer = Framer::default();
+        let down = LinkStatus::Down { reason, rejected };
+        self.outputs.extend([Output::Close, Output::Status(down)]);
+    }
+
+    pub fn handle_bytes(&mut self, now: Duration, bytes: &[u8]) {
+        self.framer.push(bytes);
+        loop {
+            match self.read_one() {
+                Ok(true) => self.extend_deadline(now),
+                Ok(false) => return,
+                Err(reason) => return self.handle_lost(now, reason),
+            }
+        }
+    }
+
+    /// Takes in a line or a frame, and tells whether there was one.
+    fn read_one(&mut self) -> Result<bool, String> {
+        match &mut self.stage {
+            Stage::Waiting | Stage::Connecting => return Ok(false),
+            Stage::Handshake(handshake) => {
+                let Some(line) = self.framer.line().map_err(|e| e.to_string())? else {
+                    return Ok(false);
+                };
+                match handshake.handle_line(&line, &self.progress) {
+                    Next::Wait => {}
+                    Next::Send(command) => self.send(&command),
+                    Next::Fail(reason) => return Err(reason),
+                    Next::Stream(version) => {
+                        let rejected = std::mem::take(&mut handshake.rejected);
+                        let probed = false;
+                        self.stage = Stage::Streaming { version, probed };
+                        self.send("END");
+                        let connected = LinkStatus::Connected { version, rejected };
+                        self.outputs.push_back(Output::Status(connected));
+                    }
+                }
+            }
+            &mut Stage::Streaming {
+                version,
+                ref mut probed,
+            } => {
+                let Some(frame) = self.framer.frame(version).map_err(|e| e.to_string())? else {
+                    return Ok(false);
+                };
+                *probed = false;
+                match frame {
+                    Frame::Record { sequence, bytes } => {
+                        self.take_record(version, sequence, &bytes)
+                    }
+                    Frame::Other => {}
+                    Frame::Corrupt(cause) => self.outputs.push_back(Output::Corrupt(cause)),
+                    Frame::End => return Err("the server ended the stream".to_owned()),
+                    Frame::Refusal(line) => return Err(format!("the server sent `{line}`")),
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn take_record(&mut self, version: Version, sequence: u64, bytes: &[u8]) {
+        match miniseed::decode(bytes) {
+            Ok(Payload::Samples(segment)) => {
+                if self.progress.advance(version, sequence, &segment) {
+                    self.backoff = Duration::ZERO;
+                    self.outputs.push_back(Output::Samples(segment));
+                }
+            }
+            Ok(_) => {}
+            Err(error) => {
+                let cause = format!("packet {sequence}: {error}");
+                self.outputs.push_back(Output::Corrupt(cause));
+            }
+        }
+    }
+
+    fn send(&mut self, command: &str) {
+        self.outputs.push_back(Output::Send(command.to_owned()));
+    }
+
+    fn extend_deadline(&mut self, now: Duration) {
+        self.deadline = now + Duration::from_secs_f64(self.settings.timeout_s);
+    }
+}

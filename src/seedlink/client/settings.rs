@@ -1,0 +1,66 @@
+//! The client's settings.
+
+use serde::{Deserialize, Serialize};
+
+/// The `[source.link]` table.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ClientSettings {
+    /// Longest wait for a connection or a reply, and the silence that prompts a keepalive.
+    pub timeout_s: f64,
+    /// Shortest time between keepalives.
+    pub keepalive_s: f64,
+    /// The wait before reconnecting doubles from one second up to this.
+    pub max_reconnect_s: f64,
+    /// 3 stays on v3 even where the server offers v4.
+    pub max_version: u8,
+}
+
+impl Default for ClientSettings {
+    fn default() -> Self {
+        Self {
+            timeout_s: 20.0,
+            // The most frequent that EarthScope's public server allows.
+            keepalive_s: 240.0,
+            max_reconnect_s: 30.0,
+            max_version: 4,
+        }
+    }
+}
+
+impl ClientSettings {
+    pub fn validate(&self) -> Result<(), String> {
+        for (key, seconds) in [
+            ("timeout_s", self.timeout_s),
+            ("keepalive_s", self.keepalive_s),
+            ("max_reconnect_s", self.max_reconnect_s),
+        ] {
+            if !(0.01..=86_400.0).contains(&seconds) {
+                return Err(format!("{key} is {seconds}; give 0.01 to 86400 seconds"));
+            }
+        }
+        match self.max_version {
+            3 | 4 => Ok(()),
+            other => Err(format!("max_version is {other}; give 3 or 4")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_out_of_range_is_refused_by_key() {
+        assert_eq!(ClientSettings::default().validate(), Ok(()));
+        for (key, value) in [
+            ("timeout_s", "0"),
+            ("keepalive_s", "nan"),
+            ("max_reconnect_s", "inf"),
+            ("max_version", "2"),
+        ] {
+            let settings: ClientSettings = toml::from_str(&format!("{key} = {value}")).unwrap();
+            assert!(settings.validate().unwrap_err().starts_with(key));
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! The replay server. Records pass through [`schedule`] into the [`ring`], which each client's
+//! [`session`] reads at its own pace.
+
+mod info;
+mod ring;
+mod schedule;
+mod select;
+mod session;
+mod stream;
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use self::ring::Ring;
+use self::schedule::{Release, Schedule};
+use self::session::Session;
+use self::stream::Flow;
+use crate::domain::ChannelId;
+use crate::formats::waveform::RawRecord;
+
+/// About a day of 20 channels at 100 Hz.
+const RING_BYTES: usize = 256 << 20;
+/// Packets prepared ahead of the clock.
+const READ_AHEAD: usize = 256;
+/// After a failed accept, which usually means that descriptors have run out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+/// How long a finished client has to take the last bytes and hang up.
+const LINGER: Duration = Duration::from_secs(10);
+
+/// How fast the replay clock runs.
+#[derive(Clone, Copy, Debug)]
+pub struct Pace {
+    /// Seconds of data per second; positive.
+    pub speed: f64,
+    /// This much data is there before the clock starts.
+    pub head_start_s: f64,
+}
+
+/// What clients have asked for so far.
+#[derive(Clone, Copy)]
+struct Demand {
+    /// When the first one asked for data.
+    since: Instant,
+    /// The highest sequence number that any of them has reached.
+    reached: u64,
+}
+
+struct Shared {
+    channels: BTreeSet<ChannelId>,
+    ring: watch::Sender<Ring>,
+    demand: watch::Sender<Option<Demand>>,
+}
+
+/// Serves `records`, which come in order of start time, until `stop` is cancelled. Only the
+/// stations of `channels` can be asked for. The iterator runs on a thread of its own, so it may
+/// block, and it is read only a little ahead of the clock, so it may be endless.
+pub async fn serve(
+    listener: TcpListener,
+    channels: Vec<ChannelId>,
+    records: impl Iterator<Item = RawRecord> + Send + 'static,
+    pace: Pace,
+    stop: CancellationToken,
+) {
+    let shared = Arc::new(Shared {
+        channels: channels.into_iter().collect(),
+        ring: watch::Sender::new(Ring::new(RING_BYTES)),
+        demand: watch::Sender::new(None),
+    });
+    let (prepared, releases) = mpsc::channel(READ_AHEAD);
+    // Not joined, as it may be blocked in the iterator. It ends at its next send.
+    std::thread::spawn(move || {
+        Schedule::new(records).all(|release| prepared.blocking_send(release).is_ok())
+    });
+    let mut tasks = JoinSet::new();
+    tasks.spawn(play(releases, pace, shared.clone()));
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        while tasks.try_join_next().is_some() {}
+        match accepted {
+            Ok((socket, peer)) => {
+                let shared = shared.clone();
+                tasks.spawn(async move {
+                    let outcome = converse(socket, &shared).await;
+                    tracing::debug!("SeedLink client {peer} left: {outcome:?}");
+                });
+            }
+            Err(error) => {
+                tracing::warn!("cannot accept a SeedLink client: {error}");
+                sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+    tasks.shutdown().await;
+}
+
+/// Moves each packet into the ring when the replay clock passes its end.
+async fn play(mut releases: mpsc::Receiver<Release>, pace: Pace, shared: Arc<Shared>) {
+    let mut demand = shared.demand.subscribe();
+    while let Some(release) = releases.recv().await {
+        let due_s = (release.due_s - pace.head_start_s) / pace.speed;
+        if due_s > 0.0 {
+            let Ok(Some(first)) = demand.wait_for(Option::is_some).await.map(|seen| *seen) else {
+                return;
+            };
+            let due = Duration::try_from_secs_f64(due_s).unwrap_or(Duration::MAX);
+            if let Some(wait) = due.checked_sub(first.since.elapsed()) {
+                sleep(wait).await;
+            }
+        }
+        // Only the foremost client is waited for, so a stuck one holds up nobody.
+        let needed = shared.ring.borrow().must_be_read_before_push();
+        if let Some(needed) = needed {
+            let read = demand.wait_for(|seen| seen.is_some_and(|d| d.reached >= needed));
+            drop(read.await);
+        }
+        let ring = &shared.ring;
+        ring.send_modify(|ring| ring.push(release.packet, release.complete_before));
+    }
+    shared.ring.send_modify(Ring::finish);
+    tracing::info!("the last record is out; still serving what was sent");
+}
+
+async fn converse(mut socket: TcpStream, shared: &Shared) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    let mut ring = shared.ring.subscribe();
+    let mut session = Session::new(&shared.channels);
+    let mut input = [0; 1024];
+    loop {
+        let mut output = Vec::new();
+        let mut flow = Flow::Idle;
+        // Under the lock on the demand, so that exactly one client is the first.
+        shared.demand.send_if_modified(|demand| {
+            flow = session.poll_output(&ring.borrow_and_update(), demand.is_none(), &mut output);
+            let Some(reached) = session.cursor() else {
+                return false;
+            };
+            let since = demand.map_or_else(Instant::now, |demand| demand.since);
+            let further = demand.is_none_or(|demand| demand.reached < reached);
+            if further {
+                *demand = Some(Demand { since, reached });
+            }
+            further
+        });
+        socket.write_all(&output).await?;
+        if flow == Flow::Finished {
+            break;
+        }
+        tokio::select! {
+            count = socket.read(&mut input), if session.wants_input() => match count? {
+                0 => return Ok(()),
+                count => session.handle_bytes(&input[..count]),
+            },
+            () = tokio::task::yield_now(), if flow == Flow::More => {}
+            _ = ring.changed(), if session.cursor().is_some() => {}
+        }
+    }
+    // Closing with input unread would reset the connection and lose the last packets.
+    socket.shutdown().await?;
+    timeout(LINGER, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await??;
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests;
