@@ -9,9 +9,24 @@ use rusqlite::types::Value;
 use super::{Error, Store, from_json};
 use crate::domain::{Event, Status, Time};
 
-/// A condition that fewer events than this meet is answered from its index, and the result
-/// sorted. For a commoner one, walking back through time fills a page sooner.
-const RARE_EVENTS: u32 = 5000;
+/// SQLite's name for the `events` table itself, which is in time order.
+const BY_TIME: &str = "sqlite_autoindex_events_2";
+
+/// How many rows a search spends on each way of finding a page. SQLite cannot choose between them
+/// without statistics, which go stale, and which miss that earthquakes cluster in time.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Effort {
+    /// The newest events are tried first; most filters fill a page from them.
+    pub newest: u32,
+    /// Failing that, a condition that no more than this many meet is answered from its index.
+    pub rare: u32,
+}
+
+/// A row costs about 0.2 µs, so that both steps fit in the 50 ms that a page may take.
+const EFFORT: Effort = Effort {
+    newest: 10_000,
+    rare: 100_000,
+};
 
 /// Which events to list. Bounds are inclusive, except for `to`.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -100,7 +115,7 @@ impl Condition {
     }
 
     fn index(&self) -> String {
-        format!("INDEXED BY events_by_{}", self.column)
+        format!("events_by_{}", self.column)
     }
 }
 
@@ -127,16 +142,46 @@ impl EventFilter {
 
 impl Store {
     pub fn events(&self, filter: &EventFilter) -> Result<Page, Error> {
-        let conditions = filter.conditions();
-        let index = self.best_index(filter, &conditions)?;
-        let (ceiling_ns, ceiling_id) = filter.ceiling();
-        let from_ns = filter.from.unwrap_or(Time::MIN).nanos();
-        let limit = filter.limit.unwrap_or(u32::MAX);
+        self.search(filter, EFFORT)
+    }
 
+    /// The effort changes only the time taken, never the page.
+    pub(super) fn search(&self, filter: &EventFilter, effort: Effort) -> Result<Page, Error> {
+        let from_ns = filter.from.unwrap_or(Time::MIN).nanos();
+        let sql = "SELECT time_ns FROM events WHERE time_ns > ? AND time_ns <= ?
+                   ORDER BY time_ns DESC LIMIT 1 OFFSET ?";
+        let bounds = (from_ns, filter.ceiling().0, effort.newest);
+        let recent_ns = self.row(sql, bounds, |row| Ok(row.get(0)?))?;
+        let page = self.page(filter, recent_ns.unwrap_or(from_ns), BY_TIME)?;
+        if recent_ns.is_none() || page.next.is_some() {
+            return Ok(page);
+        }
+        self.page(filter, from_ns, &self.best_index(filter, effort.rare)?)
+    }
+
+    fn best_index(&self, filter: &EventFilter, rare: u32) -> Result<String, Error> {
+        for condition in filter.conditions() {
+            let (index, test) = (condition.index(), &condition.sql);
+            let sql = format!(
+                "SELECT 1 FROM events INDEXED BY {index} WHERE {test} LIMIT 1 OFFSET {rare}"
+            );
+            let values = params_from_iter(&condition.values);
+            if self.row(&sql, values, |_| Ok(()))?.is_none() {
+                return Ok(index);
+            }
+        }
+        // One template's entries are in time order too, and are fewer.
+        let by_template = filter.template.as_ref().map(|_| "events_by_template");
+        Ok(by_template.unwrap_or(BY_TIME).to_owned())
+    }
+
+    fn page(&self, filter: &EventFilter, from_ns: i64, index: &str) -> Result<Page, Error> {
+        let (ceiling_ns, ceiling_id) = filter.ceiling();
+        let limit = filter.limit.unwrap_or(u32::MAX);
         let mut tests = "time_ns >= ? AND (time_ns, id) < (?, ?)".to_owned();
         let mut values = Vec::from([from_ns, ceiling_ns].map(Value::Integer));
         values.push(ceiling_id.to_owned().into());
-        for condition in conditions {
+        for condition in filter.conditions() {
             tests = format!("{tests} AND {}", condition.sql);
             values.extend(condition.values);
         }
@@ -145,8 +190,8 @@ impl Store {
         let order = "ORDER BY time_ns DESC, id DESC";
         let sql = format!(
             "SELECT event
-             FROM (SELECT time_ns, id, seq FROM events {index} WHERE {tests} {order} LIMIT ?)
-             CROSS JOIN changes USING (seq) {order}"
+             FROM (SELECT time_ns, id FROM events INDEXED BY {index} WHERE {tests} {order} LIMIT ?)
+             CROSS JOIN events USING (time_ns, id) CROSS JOIN changes USING (seq) {order}"
         );
         let mut events: Vec<Event> = self.rows(&sql, params_from_iter(values), from_json)?;
 
@@ -157,24 +202,5 @@ impl Store {
             id: last.id.clone(),
         });
         Ok(Page { events, next })
-    }
-
-    /// SQLite cannot know which bounds are rare without statistics, which go stale, so we count.
-    fn best_index(&self, filter: &EventFilter, conditions: &[Condition]) -> Result<String, Error> {
-        for condition in conditions {
-            let (index, test) = (condition.index(), &condition.sql);
-            let sql =
-                format!("SELECT 1 FROM events {index} WHERE {test} LIMIT 1 OFFSET {RARE_EVENTS}");
-            let values = params_from_iter(&condition.values);
-            if self.row(&sql, values, |_| Ok(()))?.is_none() {
-                return Ok(index);
-            }
-        }
-        // One template's entries are already in time order, as the table's own rows are.
-        let index = match filter.template {
-            Some(_) => "events_by_template",
-            None => "sqlite_autoindex_events_2",
-        };
-        Ok(format!("INDEXED BY {index}"))
     }
 }

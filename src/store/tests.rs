@@ -225,11 +225,10 @@ fn the_bank_summary_is_the_last_one_put() {
     assert_eq!(store.bank_summary().unwrap(), bank[1..]);
 }
 
-/// Enough events that some filters are rare and some are common, on a lattice so that many lie
-/// exactly on a bound and share a time. Newest first.
+/// On a lattice, so that many lie exactly on a bound and share a time. Newest first.
 fn scattered_events() -> Vec<Event> {
     let mut random = fastrand::Rng::with_seed(1);
-    let mut events: Vec<_> = (0..7000)
+    let mut events: Vec<_> = (0..400)
         .map(|i| Event {
             latitude: random.i32(-9..9).into(),
             longitude: f64::from(random.i32(-9..9) * 20),
@@ -251,7 +250,7 @@ prop_compose! {
         bounds in prop::array::uniform8(weighted(0.2, (-9..9).prop_map(f64::from))),
         template in weighted(0.3, "t[01]"),
         status in weighted(0.3, prop_oneof![Just(Status::Final), Just(Status::Preliminary)]),
-        limit in weighted(0.9, 100..900_u32),
+        limit in weighted(0.9, 1..60_u32),
     ) -> EventFilter {
         EventFilter {
             from: time[0], to: time[1],
@@ -294,10 +293,10 @@ fn paging_through_any_filter_gives_what_a_plain_search_does() {
     };
     let changes: Vec<_> = events.iter().map(create).collect();
     store.commit(&changes, None).unwrap();
-    proptest!(seeded(100), |(mut filter in filters())| {
+    proptest!(seeded(300), |(mut filter in filters(), newest in 0..200_u32, rare in 0..400_u32)| {
         let mut found = Vec::new();
         loop {
-            let page = store.events(&filter).unwrap();
+            let page = store.search(&filter, query::Effort { newest, rare }).unwrap();
             prop_assert!(filter.cursor.is_none() || !page.events.is_empty());
             prop_assert!(page.next.is_none() || filter.limit == Some(page.events.len() as u32));
             found.extend(page.events);

@@ -21,11 +21,18 @@ CREATE TABLE events (
     status TEXT NOT NULL,
     PRIMARY KEY (time_ns, id)
 ) STRICT, WITHOUT ROWID;
-CREATE INDEX events_by_latitude ON events (latitude);
-CREATE INDEX events_by_longitude ON events (longitude);
-CREATE INDEX events_by_depth_km ON events (depth_km);
-CREATE INDEX events_by_magnitude ON events (magnitude);
-CREATE INDEX events_by_template ON events (template);
+-- Each index has every searched column, so that a search by one tests the rest without a look-up.
+-- Only a few events are ever preliminary, so that index needs none.
+CREATE INDEX events_by_latitude
+    ON events (latitude, longitude, depth_km, magnitude, template, status);
+CREATE INDEX events_by_longitude
+    ON events (longitude, latitude, depth_km, magnitude, template, status);
+CREATE INDEX events_by_depth_km
+    ON events (depth_km, latitude, longitude, magnitude, template, status);
+CREATE INDEX events_by_magnitude
+    ON events (magnitude, latitude, longitude, depth_km, template, status);
+CREATE INDEX events_by_template
+    ON events (template, time_ns, id, latitude, longitude, depth_km, magnitude, status);
 CREATE INDEX events_by_status ON events (status);
 
 CREATE TABLE event_waveforms (
