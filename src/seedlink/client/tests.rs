@@ -193,7 +193,7 @@ fn a_number_from_the_other_version_is_not_used() {
 fn records_repeated_under_new_numbers_are_dropped_and_a_hole_stays() {
     for version in VERSIONS {
         let mut link = Harness::new(&[A], None);
-        let connections = [(500, vec![0..20]), (1, vec![10..25, 30..35])];
+        let connections = [(500, [0..10, 10..20]), (1, [10..25, 30..35])];
         for (first_number, spans) in connections {
             link.open(version);
             for (number, second) in (first_number..).zip(spans.into_iter().flatten()) {
