@@ -12,9 +12,12 @@ mod correlate;
 mod templates;
 
 mod detect;
-mod measure;
 mod relocate;
+
+mod measure;
 mod repeaters;
+
+mod resolve;
 
 mod engine;
 mod simulate;
@@ -22,6 +25,8 @@ mod store;
 
 mod api;
 mod config;
+
+mod project;
 
 mod cli;
 mod daemon;

@@ -1,6 +1,8 @@
 //! The command line: one file per command.
 
+mod options;
 mod replay;
+mod scan;
 mod simulate;
 
 use std::io::IsTerminal;
@@ -19,6 +21,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Find the earthquakes in waveform files, store them and print them
+    Scan(scan::Args),
     /// Serve recorded waveforms over SeedLink
     Replay(replay::Args),
     /// Write a synthetic data set whose earthquakes are known
@@ -30,16 +34,28 @@ pub fn run() -> ExitCode {
     let cli = Cli::parse();
     start_logging();
     let outcome = match cli.command {
+        Command::Scan(args) => scan::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Simulate(args) => simulate::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            ExitCode::from(if error.is::<crate::config::Error>() {
+                2
+            } else {
+                1
+            })
         }
     }
+}
+
+/// Whether the reader of our output has had enough, as `head` does.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let io = error.downcast_ref::<std::io::Error>();
+    io.is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
 }
 
 fn start_logging() {

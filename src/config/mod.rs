@@ -1,1 +1,127 @@
-//! config
+//! The settings file. Each stage owns its own table's type; this gathers and loads them.
+
+mod load;
+#[cfg(test)]
+mod tests;
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::api::HttpSettings;
+use crate::detect::{DetectionSettings, GridSettings};
+use crate::domain::Aliases;
+use crate::signal::ProcessingSettings;
+use crate::templates::TemplateSettings;
+
+/// The settings cannot be used. A command that ends with this exits with status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(pub String);
+
+impl Error {
+    /// `key` is needed and has no default.
+    pub fn missing(key: &str, what: &str) -> Self {
+        Self(format!("{key} is not set; it names {what}"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub data_dir: PathBuf,
+    pub network: NetworkSettings,
+    pub source: SourceSettings,
+    pub templates: TemplateSettings,
+    pub processing: ProcessingSettings,
+    pub detection: DetectionSettings,
+    pub grid: GridSettings,
+    pub http: HttpSettings,
+    pub cluster: ClusterSettings,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NetworkSettings {
+    pub stations: Option<PathBuf>,
+    pub velocity_model: Option<PathBuf>,
+    pub aliases: Aliases,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SourceSettings {
+    pub seedlink: Vec<String>,
+    /// How long events wait for a late station before they become final without it.
+    pub max_wait_s: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ClusterSettings {
+    pub nats: Vec<String>,
+    pub shards: Option<usize>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            data_dir: "data".into(),
+            network: NetworkSettings::default(),
+            source: SourceSettings::default(),
+            templates: TemplateSettings::default(),
+            processing: ProcessingSettings::default(),
+            detection: DetectionSettings::default(),
+            grid: GridSettings::default(),
+            http: HttpSettings::default(),
+            cluster: ClusterSettings::default(),
+        }
+    }
+}
+
+impl Default for SourceSettings {
+    fn default() -> Self {
+        // A 512-byte record of a quiet 40 Hz channel takes nearly 20 s to fill.
+        Self {
+            seedlink: Vec::new(),
+            max_wait_s: 30.0,
+        }
+    }
+}
+
+impl Settings {
+    pub fn validate(&self) -> Result<(), String> {
+        self.processing.validate()?;
+        self.templates.validate(self.processing.sample_rate_hz)?;
+        self.detection.validate()?;
+        self.grid.validate()?;
+        let wait = self.source.max_wait_s;
+        if !(0.1..=1800.0).contains(&wait) {
+            return Err(format!("source.max_wait_s is {wait}; use 0.1 to 1800"));
+        }
+        if self.cluster != ClusterSettings::default() {
+            return Err("[cluster] is set, but this version runs on one machine; remove it".into());
+        }
+        Ok(())
+    }
+
+    fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let Self {
+            data_dir,
+            network,
+            templates,
+            ..
+        } = self;
+        let files = [
+            &mut network.stations,
+            &mut network.velocity_model,
+            &mut templates.catalog,
+            &mut templates.picks,
+        ];
+        files
+            .into_iter()
+            .flatten()
+            .chain(&mut templates.waveforms)
+            .chain([data_dir])
+    }
+}

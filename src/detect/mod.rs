@@ -1,1 +1,35 @@
-//! detect
+//! The detectors. Each turns one template's correlation traces into [`Candidate`]s.
+//!
+//! Traces are indexed by origin time: sample `i` of a virtual station's trace is the correlation
+//! of the window that an earthquake at the template's place, `i` samples after the epoch, would
+//! fill. Time is searched in slots of [`SLOT`] samples, and noise is measured in blocks of
+//! [`BLOCK`]. Both are aligned to the epoch, so results do not depend on how data arrives.
+
+mod association;
+mod candidate;
+mod false_alarm;
+mod geometry;
+mod master;
+mod match_locate;
+mod matcher;
+mod noise;
+mod rules;
+mod search;
+mod settings;
+mod trace;
+mod two_tier;
+mod weak;
+
+pub use candidate::{Candidate, Evidence, Hit};
+pub use geometry::GridSettings;
+pub use master::Master;
+pub use match_locate::rescan;
+pub use matcher::{Findings, Lanes, Matcher, Scratch};
+pub use noise::WARM_UP;
+pub use rules::Rules;
+pub use settings::DetectionSettings;
+pub use trace::Lane;
+
+/// One AVX-512 register of 16-bit correlations. A detector proposes at most one candidate in each.
+pub const SLOT: usize = 32;
+pub const BLOCK: usize = 16 * SLOT;

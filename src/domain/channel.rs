@@ -50,9 +50,12 @@ impl ChannelId {
     }
 }
 
-/// Trims padding and folds case. A dot inside a code would make the written form ambiguous, so it becomes `_`.
+/// Trims padding and folds case. A dot inside a code would make the written form ambiguous, so it
+/// becomes `_`.
 fn tidy(code: &str) -> String {
-    code.trim_matches([' ', '\0']).replace('.', "_").to_ascii_uppercase()
+    code.trim_matches([' ', '\0'])
+        .replace('.', "_")
+        .to_ascii_uppercase()
 }
 
 impl fmt::Display for StationId {

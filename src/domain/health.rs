@@ -11,12 +11,15 @@ pub struct ChannelHealth {
     pub state: ChannelState,
     /// End of the newest data accepted.
     pub latest: Option<Time>,
+    /// While it is not live: a channel that is arriving and may be this one under another name.
+    pub near_miss: Option<ChannelId>,
     pub records: u64,
     /// Records that only repeated samples already held.
     pub duplicates: u64,
     /// Records that came after the monitor had stopped waiting for them.
     pub late: u64,
-    /// Records that could not be used: too slow a rate, or dated far ahead of the network.
+    /// Records that could not be used: at too slow a rate, outside the channel's epochs, or dated
+    /// far ahead of the network.
     pub rejected: u64,
     pub gaps: u64,
     /// Raw samples masked, by cause.

@@ -39,10 +39,15 @@ impl Segment {
         })
     }
 
-    /// Sorts by channel and time, drops overlaps, and joins segments that follow on within
+    /// By channel and time.
+    pub fn sort(segments: &mut [Self]) {
+        segments.sort_by(|a, b| (&a.channel, a.start).cmp(&(&b.channel, b.start)));
+    }
+
+    /// Sorts, drops overlaps, and joins segments that follow on within
     /// `tolerance` of a sample.
     pub fn join(mut segments: Vec<Self>, tolerance: f64) -> Vec<Self> {
-        segments.sort_by(|a, b| (&a.channel, a.start).cmp(&(&b.channel, b.start)));
+        Self::sort(&mut segments);
         let mut joined: Vec<Self> = Vec::new();
         for segment in segments {
             let Some(last) = joined.last_mut().filter(|s| s.channel == segment.channel) else {

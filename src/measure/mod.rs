@@ -1,1 +1,222 @@
-//! measure
+//! Turns a winning candidate into an event: picks, a location between the nodes, its uncertainty,
+//! and magnitudes.
+
+mod correlogram;
+mod locate;
+mod magnitude;
+mod uncertainty;
+
+use std::ops::Range;
+
+pub use correlogram::{Correlogram, cosine};
+
+use crate::detect::{Candidate, Hit, Rules};
+use crate::domain::{Arrival, ChannelMatch, Event, Flag, Method, Status};
+use crate::signal::median;
+use crate::templates::Roster;
+use locate::Solution;
+use magnitude::Amplitudes;
+
+/// A match this good at a template's own time is that template's earthquake.
+const OWN_EVENT_CC: f64 = 0.9;
+
+/// Filtered data, addressed by the bank's channel numbers and by grid index.
+pub trait Samples: Sync {
+    /// Masked samples are NaN.
+    fn read(&self, channel: usize, band: usize, range: Range<i64>) -> Vec<f32>;
+    fn clipped_near(&self, channel: usize, range: Range<i64>) -> bool;
+}
+
+pub struct Measured {
+    /// Preliminary, and without an id yet.
+    pub event: Event,
+    /// For each virtual station, the grid position at which its window starts.
+    pub starts: Vec<f64>,
+}
+
+/// `None` if too little of the candidate is left once its stations have been examined.
+pub fn measure(
+    candidate: &Candidate,
+    data: &impl Samples,
+    rules: &Rules,
+    roster: &Roster,
+) -> Option<Measured> {
+    let template = &candidate.master.template;
+    let half_period = |band: usize| {
+        let [low, high] = rules.chain.bands_hz[band];
+        rules.chain.grid.rate_hz() / (low + high)
+    };
+    let reach = locate::reach(candidate) + half_period(candidate.band) as i64;
+    let around =
+        |number: usize, hit: Hit| Correlogram::new(&template.stations[number], hit, reach, data);
+    let hits = candidate.hits.iter().enumerate();
+    let mut traces: Vec<_> = hits.map(|(number, hit)| around(number, (*hit)?)).collect();
+
+    let solution = if candidate.is_picked() {
+        if candidate.method == Method::Association {
+            drop_inconsistent(&mut traces, data, rules)?;
+        }
+        let pick = |trace: &Correlogram<'_>| trace.peak_near(trace.hit.start as f64, 1.0);
+        let picks: Vec<_> = traces
+            .iter()
+            .map(|trace| trace.as_ref().map(pick))
+            .collect();
+        Solution::of_picks(candidate, &picks)
+    } else {
+        Solution::of_stack(candidate, &traces)
+    };
+    let stations = template.real_stations(|number| traces[number].is_some());
+    if stations
+        < if candidate.method == Method::Association {
+            1
+        } else {
+            candidate.master.stations_needed
+        }
+    {
+        return None;
+    }
+
+    let (mut starts, mut picks, mut amplitudes) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut cc_sum, mut windows) = (0.0, 0);
+    for (number, trace) in traces.iter().enumerate() {
+        let predicted = solution.start(candidate, number);
+        let Some(trace) = trace else {
+            // A station without an arrival still counts in the mean CC, where the origin puts it.
+            let hit = Hit {
+                start: predicted.round() as i64,
+                band: candidate.band,
+            };
+            if let Some(trace) = candidate.is_picked().then(|| around(number, hit)).flatten() {
+                (cc_sum, windows) = (cc_sum + trace.sum_at(predicted), windows + trace.windows());
+            }
+            starts.push(predicted);
+            continue;
+        };
+        let start = match candidate.is_picked() {
+            true => trace.peak_near(trace.hit.start as f64, 1.0),
+            false => trace.peak_near(predicted, half_period(trace.hit.band)),
+        };
+        cc_sum += trace.sum_at(if candidate.is_picked() {
+            start
+        } else {
+            predicted
+        });
+        windows += trace.windows();
+        starts.push(start);
+        picks.push(arrival(trace, start, predicted, rules, roster));
+        amplitudes.extend(Amplitudes::of(trace, start, data));
+    }
+    picks.sort_by_key(|pick| pick.time);
+
+    let cc = (cc_sum / windows as f64).min(1.0);
+    let grid = rules.chain.grid;
+    let time = template
+        .origin_time(solution.origin(candidate), grid)
+        .round_to_micros();
+    let position = template.event.position.moved(solution.offset);
+    let (uncertainty, mut flags) = uncertainty::of(candidate, &solution, &traces, cc, windows);
+    let sizes = magnitude::relative(&amplitudes);
+    let magnitude = |relative: Option<f64>| Some(rounded(template.event.magnitude? + relative?, 2));
+    flags.extend(sizes.noise_limited.then_some(Flag::NoiseLimited));
+    flags.extend(any_clipped(candidate, &starts, data).then_some(Flag::Clipped));
+    let from_template = time.seconds_since(template.event.time).abs() * grid.rate_hz();
+    let is_own = cc >= OWN_EVENT_CC && from_template < rules.resolution(candidate.band);
+    let event = Event {
+        id: String::new(),
+        revision: 0,
+        status: Status::Preliminary,
+        time,
+        latitude: rounded(position.latitude, 6),
+        longitude: rounded(position.longitude, 6),
+        depth_km: rounded(position.depth_km, 4),
+        magnitude: magnitude(sizes.by_peak),
+        cc: rounded(cc, 4),
+        mad_ratio: rounded(candidate.bar.figure.mad_ratio(cc, windows), 1),
+        method: candidate.method,
+        template: template.event.id.clone(),
+        stations,
+        channels: windows,
+        magnitude_rms: magnitude(sizes.by_rms),
+        event_type: template.event.event_type.clone(),
+        catalog_id: is_own.then(|| template.event.id.clone()),
+        band_hz: rules.chain.bands_hz[candidate.band],
+        false_alarms_per_day: two_digits(candidate.false_alarms_per_day),
+        uncertainty,
+        flags,
+        picks,
+    };
+    Some(Measured { event, starts })
+}
+
+/// The Sakhalin study's test: an arrival whose relative magnitude is far from the network's
+/// belongs to something else. `None` if too few are left.
+fn drop_inconsistent(
+    traces: &mut [Option<Correlogram<'_>>],
+    data: &impl Samples,
+    rules: &Rules,
+) -> Option<()> {
+    let settings = &rules.settings.association;
+    let size = |trace: &Correlogram<'_>| {
+        let amplitudes: Vec<_> = Amplitudes::of(trace, trace.hit.start as f64, data).collect();
+        magnitude::relative(&amplitudes).by_rms
+    };
+    let sizes: Vec<Option<f64>> = traces.iter().map(|trace| size(trace.as_ref()?)).collect();
+    let network = median(sizes.iter().flatten().copied().collect())?;
+    for (trace, size) in traces.iter_mut().zip(sizes) {
+        trace.take_if(|_| {
+            size.is_none_or(|size| (size - network).abs() > settings.magnitude_tolerance)
+        });
+    }
+    (traces.iter().flatten().count() >= settings.min_phases).then_some(())
+}
+
+fn arrival(
+    trace: &Correlogram<'_>,
+    start: f64,
+    predicted: f64,
+    rules: &Rules,
+    roster: &Roster,
+) -> Arrival {
+    let grid = rules.chain.grid;
+    let channels = trace.channels_at(start).map(|(channel, cc)| ChannelMatch {
+        channel: roster.channels[channel].0.clone(),
+        cc: rounded(cc.min(1.0), 3),
+    });
+    Arrival {
+        station: roster.stations[trace.station.station].0.clone(),
+        phase: trace.station.phase,
+        time: grid
+            .time_between(start + trace.station.onset())
+            .round_to_micros(),
+        cc: rounded((trace.sum_at(start) / trace.windows() as f64).min(1.0), 3),
+        residual_s: rounded(grid.seconds(start - predicted), 5),
+        channels: channels.collect(),
+    }
+}
+
+fn any_clipped(candidate: &Candidate, starts: &[f64], data: &impl Samples) -> bool {
+    candidate
+        .master
+        .template
+        .stations
+        .iter()
+        .zip(starts)
+        .any(|(station, &start)| {
+            let window = start as i64..start as i64 + station.len as i64;
+            station
+                .windows
+                .iter()
+                .any(|component| data.clipped_near(component.channel, window.clone()))
+        })
+}
+
+/// Published figures keep only the digits that mean something. Adding zero removes a minus sign
+/// from zero.
+fn rounded(value: f64, decimals: i32) -> f64 {
+    (value * 10f64.powi(decimals)).round() / 10f64.powi(decimals) + 0.0
+}
+
+/// A rate far in the Gaussian's tail means nothing, so it stops at one in 10^12 days.
+fn two_digits(rate: f64) -> f64 {
+    format!("{:.1e}", rate.max(1e-12)).parse().unwrap_or(rate)
+}

@@ -174,6 +174,18 @@ impl Conditioner {
         self.counts
     }
 
+    /// Whether records have been following one another since the last gap.
+    pub fn is_streaming(&self) -> bool {
+        self.stream.is_some()
+    }
+
+    /// Whether the newest samples are flat or clipped.
+    pub fn is_stuck(&self) -> bool {
+        self.stream
+            .as_ref()
+            .is_some_and(|stream| stream.masker.is_stuck())
+    }
+
     pub fn gaps(&self) -> u64 {
         self.gaps
     }

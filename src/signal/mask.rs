@@ -66,6 +66,10 @@ impl Masker {
         }
     }
 
+    pub fn is_stuck(&self) -> bool {
+        self.stuck.is_some()
+    }
+
     /// Replaces `out` with the samples that can now be judged, the bad ones as NaN.
     pub fn apply(&mut self, input: &[f64], out: &mut Vec<f64>, counts: &mut MaskCounts) {
         out.clear();

@@ -1,6 +1,6 @@
 //! Cuts the raw samples around a catalogue earthquake's arrivals.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::onsets::Onsets;
@@ -14,6 +14,7 @@ pub struct Cutter<'a> {
     margins: Margins,
     /// The waveforms' channels at known stations: as the monitor names them, and as stored.
     stations: BTreeMap<StationId, Vec<(ChannelId, ChannelId)>>,
+    unknown: BTreeSet<StationId>,
 }
 
 /// How much raw data around the onsets a template needs.
@@ -58,9 +59,12 @@ impl<'a> Cutter<'a> {
         available: &[ChannelId],
     ) -> Self {
         let mut stations: BTreeMap<StationId, Vec<_>> = BTreeMap::new();
+        let mut unknown = BTreeSet::new();
         for stored in available {
             let known = network.aliases.resolve(stored.clone());
-            if !network.inventory.sites(&known.station).is_empty() {
+            if network.inventory.sites(&known.station).is_empty() {
+                unknown.insert(known.station);
+            } else {
                 stations
                     .entry(known.station.clone())
                     .or_default()
@@ -72,6 +76,7 @@ impl<'a> Cutter<'a> {
             network,
             margins: Margins::new(settings, chain),
             stations,
+            unknown,
         }
     }
 
@@ -117,35 +122,55 @@ impl<'a> Cutter<'a> {
                 break;
             }
         }
-        segments.sort_by(|a, b| (&a.channel, a.start).cmp(&(&b.channel, b.start)));
+        Segment::sort(&mut segments);
         Ok(Recording {
             event: event.clone(),
             segments,
         })
     }
 
-    /// Changes whenever cutting `event` again could give another result.
-    pub fn recipe(&self, event: &KnownEvent) -> String {
+    /// Stations in the waveforms that the stations file does not list.
+    pub fn unknown_stations(&self) -> &BTreeSet<StationId> {
+        &self.unknown
+    }
+}
+
+/// Describes how an event is cut, so that a stored template can be told to be out of date.
+pub struct Recipe {
+    /// Of everything but the event.
+    digest: u32,
+}
+
+impl Recipe {
+    pub fn new(settings: &TemplateSettings, chain: &Chain, network: &Network) -> Self {
         let Margins {
             before_p_s,
             after_s_s,
-        } = self.margins;
-        let described = serde_json::to_vec(event).unwrap_or_default();
-        let channels = self.stations.values().flatten().map(|(known, _)| known);
-        let codes = channels.flat_map(|id| {
-            [
-                &id.station.network,
-                &id.station.code,
-                &id.location,
-                &id.code,
-            ]
-        });
-        let digest = codes.fold(crc32c::crc32c(&described), |digest, code| {
-            crc32c::crc32c_append(digest, code.as_bytes())
-        });
-        format!(
-            "{before_p_s:.2} {after_s_s:.2} {} {digest:08x}",
-            self.settings.max_stations
-        )
+        } = Margins::new(settings, chain);
+        let Network {
+            inventory,
+            model,
+            aliases,
+        } = network;
+        let sites = inventory
+            .stations()
+            .map(|id| (id, inventory.sites(id).last().map(|s| s.position)));
+        let layers = model
+            .layers()
+            .iter()
+            .map(|layer| [layer.top_km, layer.vp_km_s, layer.vs_km_s]);
+        let margins = format!("{before_p_s:.2} {after_s_s:.2}");
+        let (sites, layers): (Vec<_>, Vec<_>) = (sites.collect(), layers.collect());
+        Self {
+            digest: digest(&(margins, settings.max_stations, sites, layers, aliases)),
+        }
     }
+
+    pub fn of(&self, event: &KnownEvent) -> String {
+        format!("{:08x}-{:08x}", self.digest, digest(event))
+    }
+}
+
+fn digest(value: &impl serde::Serialize) -> u32 {
+    crc32c::crc32c(&serde_json::to_vec(value).unwrap_or_default())
 }

@@ -10,7 +10,7 @@ mod skip;
 mod template;
 
 pub use bank::{Bank, Roster};
-pub use cut::{Cutter, Margins};
+pub use cut::{Cutter, Margins, Recipe};
 pub use prepare::{Prepared, Preparer};
 pub use settings::TemplateSettings;
 pub use skip::{Reason, Skip};

@@ -15,6 +15,7 @@ fn monitor(connected: bool, state: ChannelState) -> MonitorStatus {
             id: "XX.AAA..HHZ".parse().unwrap(),
             state,
             latest,
+            near_miss: None,
             records: 1,
             duplicates: 2,
             late: 3,

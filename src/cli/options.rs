@@ -1,0 +1,39 @@
+//! The options of every command that needs settings.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::config::Settings;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The settings file
+    #[arg(
+        short,
+        long,
+        value_name = "FILE",
+        default_value = "monitor.toml",
+        global = true
+    )]
+    config: PathBuf,
+    /// Where templates and events are stored, in place of the file's data_dir
+    #[arg(long, value_name = "DIR", global = true)]
+    data_dir: Option<PathBuf>,
+    /// Change one setting; VALUE is TOML. May be repeated
+    #[arg(long, value_name = "SECTION.KEY=VALUE", global = true)]
+    set: Vec<String>,
+}
+
+impl Options {
+    /// Loads the settings, and starts the compute threads that they ask for.
+    pub fn load(self) -> Result<Settings> {
+        let mut settings = Settings::load(&self.config, &self.set)?;
+        settings.data_dir = self.data_dir.unwrap_or(settings.data_dir);
+        rayon::ThreadPoolBuilder::new()
+            .num_threads(settings.processing.threads.unwrap_or(0))
+            .thread_name(|number| format!("compute-{number}"))
+            .build_global()?;
+        Ok(settings)
+    }
+}

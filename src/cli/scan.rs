@@ -1,0 +1,84 @@
+//! `aftermatch scan`.
+
+use std::io::stdout;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+use tracing::info;
+
+use super::options::Options;
+use crate::domain::Event;
+use crate::engine::{Engine, Report};
+use crate::formats::text::{write_csv, write_jsonl, write_quakeml, write_table};
+use crate::formats::waveform::Archive;
+use crate::project::{self, Feed, Project, Recorder};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// miniSEED or SAC files, folders or SDS trees [default: the template waveforms]
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// How the events are printed
+    #[arg(long, value_enum, default_value = "table")]
+    format: Format,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Table,
+    Jsonl,
+    Csv,
+    Quakeml,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut project = Project::open(args.options.load()?)?;
+    let lock = project.store.lock_writer()?;
+    let archive = project.waveforms(&args.paths)?;
+    let bank = project.bank()?;
+    let engine = project.engine(bank, Feed::Files);
+    let mut recorder = Recorder::new(lock, &engine);
+    let mut ids = Vec::new();
+    with_progress_bar(engine, &archive, |report| {
+        ids.extend(recorder.record(&mut project.store, report, None)?.finals);
+        Ok(())
+    })?;
+    info!("{} events", ids.len());
+
+    let stored = ids
+        .iter()
+        .filter_map(|id| project.store.event(id).transpose());
+    let mut events = stored.collect::<Result<Vec<Event>, _>>()?;
+    events.sort_by_key(|event| event.time);
+    let write = match args.format {
+        Format::Table => write_table,
+        Format::Jsonl => write_jsonl,
+        Format::Csv => write_csv,
+        Format::Quakeml => write_quakeml,
+    };
+    Ok(write(&events, stdout().lock())?)
+}
+
+/// Scans on the compute threads. The bar shows only on a terminal.
+pub fn with_progress_bar(
+    engine: Engine,
+    archive: &Archive,
+    reported: impl FnMut(Report) -> Result<()> + Send,
+) -> Result<()> {
+    let Some(span) = archive.span() else {
+        return Ok(());
+    };
+    let style = ProgressStyle::with_template("{wide_bar} {percent:>3}%  {msg}  {eta} left")?;
+    let bar = ProgressBar::new(span.end.seconds_since(span.start) as u64).with_style(style);
+    let outcome = rayon::scope(|_| {
+        project::scan(engine, archive, reported, |time| {
+            bar.set_position(time.seconds_since(span.start) as u64);
+            bar.set_message(format!("{:.19}", time.to_string()));
+        })
+    });
+    bar.finish_and_clear();
+    outcome
+}

@@ -1,0 +1,151 @@
+//! Reads the file, applies `--set`, and explains what is wrong.
+
+use std::path::Path;
+
+use serde_json::Value as Json;
+use toml::{Table, Value};
+
+use super::{Error, Settings};
+use crate::formats::text::read_text;
+
+impl Settings {
+    /// Each of `overrides` is `section.key=VALUE`. Paths become relative to the file's folder.
+    pub fn load(file: &Path, overrides: &[String]) -> Result<Self, Error> {
+        let text = read_text(file).map_err(|error| {
+            let advice = "; name a settings file with -c, or write one with `aftermatch init`";
+            Error(format!(
+                "{error}{}",
+                if file.exists() { "" } else { advice }
+            ))
+        })?;
+        let mut settings = Self::parse(&text, &file.display().to_string(), overrides)?;
+        let folder = file.parent().unwrap_or(Path::new(""));
+        settings
+            .paths_mut()
+            .for_each(|path| *path = folder.join(&path));
+        Ok(settings)
+    }
+
+    /// `name` is what errors call the text.
+    pub fn parse(text: &str, name: &str, overrides: &[String]) -> Result<Self, Error> {
+        let at_line =
+            |error: &toml::de::Error| match error.span().and_then(|span| text.get(..span.start)) {
+                Some(before) => format!("{name}: line {}", before.matches('\n').count() + 1),
+                None => name.to_owned(),
+            };
+        let mut table: Table = toml::from_str(text)
+            .map_err(|error| Error(format!("{}: {}", at_line(&error), syntax_advice(&error))))?;
+        let mut settings: Self = toml::from_str(text)
+            .map_err(|error| Error(format!("{}: {}", at_line(&error), explain(&table, &error))))?;
+        for assignment in overrides {
+            let refuse = |cause: String| Error(format!("--set {assignment}: {cause}"));
+            assign(&mut table, assignment).map_err(refuse)?;
+            settings = table
+                .clone()
+                .try_into()
+                .map_err(|error| refuse(explain(&table, &error)))?;
+        }
+        settings
+            .validate()
+            .map_err(|cause| Error(format!("{name}: {cause}")))?;
+        Ok(settings)
+    }
+}
+
+fn assign(table: &mut Table, assignment: &str) -> Result<(), String> {
+    let (key, value) = assignment
+        .split_once('=')
+        .ok_or("write it as section.key=VALUE")?;
+    // A shell strips the quotes of `key="text"`, so a bare word is taken as text.
+    let is_bare = value.parse::<Value>().is_err() && !value.starts_with(['[', '{', '"', '\'']);
+    let value = if is_bare {
+        Value::from(value).to_string()
+    } else {
+        value.to_owned()
+    };
+    let new = toml::from_str(&format!("{key} = {value}")).map_err(|error| syntax_advice(&error))?;
+    merge(table, new);
+    Ok(())
+}
+
+fn merge(into: &mut Table, new: Table) {
+    for (key, value) in new {
+        match (into.get_mut(&key), value) {
+            (Some(Value::Table(old)), Value::Table(new)) => merge(old, new),
+            (_, value) => _ = into.insert(key, value),
+        }
+    }
+}
+
+fn syntax_advice(error: &toml::de::Error) -> String {
+    format!(
+        "{}; in TOML, text takes quotes ('single' ones if it has a backslash), and numbers a \
+         decimal point",
+        error.message().trim_end()
+    )
+}
+
+/// Names the key at fault and, for an unknown one, the nearest that is known.
+fn explain(table: &Table, error: &toml::de::Error) -> String {
+    let known = serde_json::to_value(Settings::default()).unwrap_or_default();
+    let mut given = Vec::new();
+    flatten(table, &known, &[], &mut given);
+    let refusal = |(path, value): &(Vec<String>, Value)| {
+        let alone = path.iter().rev().fold(value.clone(), |inner, key| {
+            Value::Table(Table::from_iter([(key.clone(), inner)]))
+        });
+        Some((path.join("."), alone.try_into::<Settings>().err()?))
+    };
+    let refusals: Vec<_> = given.iter().filter_map(refusal).collect();
+    match refusals
+        .into_iter()
+        .find(|(_, refusal)| refusal.message() == error.message())
+    {
+        Some((key, _)) if error.message().starts_with("unknown field") => {
+            format!(
+                "unknown key `{key}`; the nearest known one is `{}`",
+                nearest(&key, &known)
+            )
+        }
+        Some((key, _)) => format!("{key}: {}", error.message()),
+        None => error.message().to_owned(),
+    }
+}
+
+/// Lists every value in `table` with its path, entering only the tables that `known` has.
+fn flatten(table: &Table, known: &Json, path: &[String], out: &mut Vec<(Vec<String>, Value)>) {
+    for (key, value) in table {
+        let path = [path, std::slice::from_ref(key)].concat();
+        match value {
+            Value::Table(inner) if known[key].is_object() => {
+                flatten(inner, &known[key], &path, out)
+            }
+            _ => out.push((path, value.clone())),
+        }
+    }
+}
+
+/// The known key most like `key`. The last word weighs most, so a key in the wrong table is found.
+fn nearest(key: &str, known: &Json) -> String {
+    let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_lowercase();
+    let likeness = |other: &str| {
+        strsim::jaro_winkler(&last(key), &last(other))
+            + 0.2 * strsim::normalized_levenshtein(&key.to_lowercase(), other)
+    };
+    let keys = known_keys(known).into_iter();
+    keys.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .unwrap_or_default()
+}
+
+/// Every table and key, dotted.
+pub(super) fn known_keys(known: &Json) -> Vec<String> {
+    let entries = known.as_object().into_iter().flatten();
+    entries
+        .flat_map(|(key, inner)| {
+            let inner = known_keys(inner)
+                .into_iter()
+                .map(move |rest| format!("{key}.{rest}"));
+            inner.chain([key.clone()])
+        })
+        .collect()
+}

@@ -1,0 +1,83 @@
+use super::Settings;
+use crate::domain::Method;
+
+fn parse(text: &str, overrides: &[&str]) -> Result<Settings, String> {
+    let overrides: Vec<String> = overrides.iter().map(|&text| text.to_owned()).collect();
+    Settings::parse(text, "monitor.toml", &overrides).map_err(|error| error.0)
+}
+
+#[test]
+fn an_unknown_key_names_its_line_and_the_nearest_known_one() {
+    for (text, line, unknown, nearest) in [
+        (
+            "[detection]\n\nmin_c = 0.3",
+            3,
+            "detection.min_c",
+            "detection.min_cc",
+        ),
+        (
+            "[grid]\nmin_mad = 9.0",
+            2,
+            "grid.min_mad",
+            "detection.min_mad",
+        ),
+        ("[grid]\nradius = 9.0", 2, "grid.radius", "grid.radius_km"),
+        ("[Template]\nmin_snr = 1", 1, "Template", "templates"),
+    ] {
+        let expected = format!(
+            "monitor.toml: line {line}: unknown key `{unknown}`; the nearest known one is `{nearest}`"
+        );
+        assert_eq!(parse(text, &[]), Err(expected));
+    }
+}
+
+#[test]
+fn a_bad_value_names_its_key() {
+    for (text, overrides, named) in [
+        (
+            "[grid]\nstep_km = \"fine\"",
+            &[][..],
+            "line 2: grid.step_km: invalid type",
+        ),
+        (
+            "",
+            &["detection.methods=[\"fast\"]"],
+            "detection.methods: unknown variant `fast`",
+        ),
+        ("", &["grid.step_km=0"], "grid.step_km is 0"),
+        ("", &["detection.min_cc=nan"], "detection.min_cc is NaN"),
+        (
+            "",
+            &["processing.bands_hz=[[2, 30]]"],
+            "processing.bands_hz has [2, 30]",
+        ),
+        (
+            "",
+            &["templates.s_window_s=[3, -1]"],
+            "templates.s_window_s is [3, -1]",
+        ),
+        ("", &["grid"], "section.key=VALUE"),
+    ] {
+        let message = parse(text, overrides).unwrap_err();
+        assert!(message.contains(named), "{message}");
+    }
+}
+
+#[test]
+fn overrides_replace_one_key_and_leave_its_neighbours() {
+    let text = "[detection]\nmin_cc = 0.3\nmethods = [\"weak\"]";
+    let settings = parse(text, &["detection.min_cc=1", "http.listen=127.0.0.1:9"]).unwrap();
+    assert_eq!(settings.detection.min_cc, Some(1.0));
+    assert_eq!(settings.detection.methods, [Method::Weak]);
+    assert_eq!(settings.http.listen.port(), 9);
+}
+
+#[test]
+fn paths_are_relative_to_the_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("monitor.toml");
+    std::fs::write(&file, "\u{feff}[templates]\r\nwaveforms = [\"w\"]\r\n").unwrap();
+    let settings = Settings::load(&file, &[]).unwrap();
+    assert_eq!(settings.templates.waveforms, [folder.path().join("w")]);
+    assert_eq!(settings.data_dir, folder.path().join("data"));
+}

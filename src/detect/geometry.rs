@@ -1,0 +1,271 @@
+//! The grid around a template, and how each node delays each station (Zhang & Wen 2015, eq. 1).
+
+use nalgebra::Matrix3;
+use serde::{Deserialize, Serialize};
+
+use super::false_alarm::Trials;
+use super::settings::within;
+use crate::domain::Offset;
+use crate::signal::Chain;
+use crate::templates::Template;
+
+/// A stack's peak is about half the shortest wavelength wide. A coarser step falls between peaks
+/// and lands on side lobes.
+const STEPS_PER_WAVELENGTH: f64 = 4.0;
+/// Default half-widths: 2 km and 1 km for S waves up to 8 Hz in the upper crust.
+const RADIUS_WAVELENGTHS: f64 = 5.0;
+const DEPTH_RADIUS_WAVELENGTHS: f64 = 2.5;
+/// Nodes on each side of the template, along any axis.
+const MAX_STEPS: f64 = 1000.0;
+
+/// The `[grid]` table. What is absent follows the wavelength at each template.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct GridSettings {
+    pub radius_km: Option<f64>,
+    pub step_km: Option<f64>,
+    pub depth_radius_km: Option<f64>,
+    pub depth_step_km: Option<f64>,
+}
+
+impl GridSettings {
+    pub fn validate(&self) -> Result<(), String> {
+        for (prefix, radius, step) in [
+            ("", self.radius_km, self.step_km),
+            (
+                "depth_",
+                self.depth_radius_km,
+                self.depth_step_km.or(self.step_km),
+            ),
+        ] {
+            within(&format!("grid.{prefix}radius_km"), radius, 0.0, 200.0)?;
+            within(&format!("grid.{prefix}step_km"), step, 1e-5, 200.0)?;
+            if radius
+                .zip(step)
+                .is_some_and(|(radius, step)| radius / step > MAX_STEPS)
+            {
+                return Err(format!(
+                    "grid.{prefix}radius_km is more than {MAX_STEPS} steps; make it smaller or \
+                     grid.{prefix}step_km larger"
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Steps east, north and down from the template.
+pub type Node = [i32; 3];
+
+/// A box of nodes, both corners included.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Cell {
+    pub low: Node,
+    pub high: Node,
+}
+
+#[derive(Clone, Debug)]
+pub struct Geometry {
+    pub step_km: Offset,
+    pub whole: Cell,
+    paths: Vec<Path>,
+    /// The mean change of delay per km, in samples. It is taken out of the delays and put into the
+    /// origin time, so that a source that moves away from every station stays in one slot, and a
+    /// cell's bound covers only how the stations differ.
+    common: Offset,
+    /// Covariance between the stations of the change of delay per km, in samples.
+    pub spread: Matrix3<f64>,
+    /// Each station's least and greatest delay over the whole grid.
+    pub reach: Vec<[i32; 2]>,
+}
+
+/// A station as [`crate::domain::Ray::delay_s`] sees it.
+#[derive(Clone, Copy, Debug)]
+struct Path {
+    apparent: Offset,
+    length_km: f64,
+    samples_per_km: f64,
+}
+
+impl Geometry {
+    pub fn new(template: &Template, settings: &GridSettings, chain: &Chain) -> Self {
+        let rays = || template.stations.iter().map(|station| station.ray);
+        let slowest = rays().map(|ray| ray.slowness.norm()).fold(0.0, f64::max);
+        let tops = || chain.bands_hz.iter().map(|band| band[1]);
+        let shortest_km = 1.0 / (slowest * tops().fold(0.0, f64::max));
+        let longest_km = 1.0 / (slowest * tops().fold(f64::MAX, f64::min));
+        let axis = |radius: Option<f64>, wavelengths: f64, step: Option<f64>| {
+            let radius = radius.unwrap_or(wavelengths * longest_km);
+            let step = step
+                .unwrap_or(shortest_km / STEPS_PER_WAVELENGTH)
+                .max(radius / MAX_STEPS);
+            (step, (radius / step + 1e-6) as i32)
+        };
+        let (step, half) = axis(settings.radius_km, RADIUS_WAVELENGTHS, settings.step_km);
+        let depth_step = settings.depth_step_km.or(settings.step_km);
+        let (depth_step, down) = axis(
+            settings.depth_radius_km,
+            DEPTH_RADIUS_WAVELENGTHS,
+            depth_step,
+        );
+        let up = down
+            .min(((template.event.position.depth_km - template.surface_km) / depth_step) as i32);
+        let whole = Cell {
+            low: [-half, -half, -up],
+            high: [half, half, down],
+        };
+        Self::with_nodes(template, Offset::new(step, step, depth_step), whole, chain)
+    }
+
+    /// The matched filter's grid: the template's place alone.
+    pub fn point(template: &Template, chain: &Chain) -> Self {
+        Self::with_nodes(template, Offset::zeros(), Cell::of([0; 3]), chain)
+    }
+
+    fn with_nodes(template: &Template, step_km: Offset, whole: Cell, chain: &Chain) -> Self {
+        let rate_hz = chain.grid.rate_hz();
+        let windows = template.windows().count() as f64;
+        let gradients = || {
+            let stations = template.stations.iter();
+            stations.map(|s| (s.ray.slowness * -rate_hz, s.windows.len() as f64 / windows))
+        };
+        let common: Offset = gradients()
+            .map(|(gradient, weight)| gradient * weight)
+            .sum();
+        let spread =
+            gradients().map(|(g, weight)| (g - common) * (g - common).transpose() * weight);
+        let paths = template.stations.iter().map(|station| Path {
+            apparent: station.ray.apparent_station(),
+            length_km: station.ray.length_km,
+            samples_per_km: station.ray.slowness.norm() * rate_hz,
+        });
+        let mut geometry = Self {
+            step_km,
+            whole,
+            paths: paths.collect(),
+            common,
+            spread: spread.sum(),
+            reach: vec![],
+        };
+        geometry.reach = geometry.delay_ranges(whole).collect();
+        geometry
+    }
+
+    pub fn offset(&self, node: Node) -> Offset {
+        Offset::from(node.map(f64::from)).component_mul(&self.step_km)
+    }
+
+    /// The nearest place on or within the grid's edges.
+    pub fn clamp(&self, offset: Offset) -> Offset {
+        offset
+            .sup(&self.offset(self.whole.low))
+            .inf(&self.offset(self.whole.high))
+    }
+
+    /// Half-widths; downward for depth, since the surface may cut the grid short above.
+    pub fn radius_km(&self) -> Offset {
+        self.offset(self.whole.high)
+    }
+
+    /// Whether `offset` is within half a step of an end of an axis that is searched.
+    pub fn is_on_edge(&self, offset: Offset) -> bool {
+        let ends = [self.offset(self.whole.low), self.radius_km()];
+        let near =
+            |axis: usize, end: &Offset| (offset - end)[axis].abs() < self.step_km[axis] / 2.0;
+        self.searched_axes()
+            .any(|axis| ends.iter().any(|end| near(axis, end)))
+    }
+
+    /// Which axes have more than one node.
+    pub fn searched_axes(&self) -> impl Iterator<Item = usize> + use<> {
+        let Cell { low, high } = self.whole;
+        (0..3).filter(move |&axis| low[axis] < high[axis])
+    }
+
+    /// Samples by which a source at `offset` delays a station, beyond the common delay.
+    pub fn delay(&self, station: usize, offset: Offset) -> f64 {
+        let path = &self.paths[station];
+        ((path.apparent - offset).norm() - path.length_km) * path.samples_per_km
+            - self.common_delay(offset)
+    }
+
+    /// The derivative of [`Self::delay`].
+    pub fn gradient(&self, station: usize, offset: Offset) -> Offset {
+        let path = &self.paths[station];
+        let toward = path.apparent - offset;
+        -toward * (path.samples_per_km / toward.norm().max(1e-9)) - self.common
+    }
+
+    /// Samples by which a stack at `offset` peaks after its origin time.
+    pub fn common_delay(&self, offset: Offset) -> f64 {
+        self.common.dot(&offset)
+    }
+
+    /// For each station, whole-sample bounds on the delay of every node of `cell`; for a single
+    /// node, its delay twice.
+    ///
+    /// Delay is a distance less a linear term, so it is convex: never below its tangent plane at
+    /// the cell's centre, and above it by at most `r^2 / 2d` at `r` from the centre.
+    #[inline(always)]
+    pub fn delay_ranges(&self, cell: Cell) -> impl Iterator<Item = [i32; 2]> {
+        let (low, high) = (self.offset(cell.low), self.offset(cell.high));
+        let (centre, half) = ((low + high) / 2.0, (high - low) / 2.0);
+        let (radius, common) = (half.norm(), self.common_delay(centre));
+        let rounding = if cell.low == cell.high { 0.0 } else { 1e-6 };
+        self.paths.iter().map(move |path| {
+            let toward = path.apparent - centre;
+            let distance = toward.norm();
+            let scale = path.samples_per_km / distance.max(1e-9);
+            let delay = (distance - path.length_km) * path.samples_per_km - common;
+            let slope = (toward * scale + self.common).abs().dot(&half) + rounding;
+            let bend = (0.5 * scale * radius).min(2.0 * path.samples_per_km) * radius;
+            [delay - slope, delay + slope + bend].map(|bound| (bound + 0.5).floor() as i32)
+        })
+    }
+
+    /// Halves a cell across the axis along which its delays differ most; `None` for one node.
+    pub fn split(&self, Cell { low, high }: Cell) -> Option<[Cell; 2]> {
+        let extent = |axis: usize| {
+            let km = f64::from(high[axis] - low[axis]) * self.step_km[axis];
+            km * km * (self.spread[(axis, axis)] + 1e-3)
+        };
+        let axis = (0..3).filter(|&axis| low[axis] < high[axis]);
+        let axis = axis.max_by(|&a, &b| extent(a).total_cmp(&extent(b)))?;
+        let mut halves = [Cell { low, high }; 2];
+        halves[0].high[axis] = (low[axis] + high[axis]).div_euclid(2);
+        halves[1].low[axis] = halves[0].high[axis] + 1;
+        Some(halves)
+    }
+
+    pub fn trials(&self) -> Trials {
+        let mut spread = self.spread;
+        let axes = self.searched_axes().map(|axis| {
+            let (variance, column) = (spread[(axis, axis)], spread.column(axis).into_owned());
+            if variance > 1e-9 {
+                spread -= column * column.transpose() / variance;
+            }
+            let steps = self.whole.high[axis] - self.whole.low[axis];
+            (
+                f64::from(steps),
+                variance.max(0.0).sqrt() * self.step_km[axis],
+            )
+        });
+        Trials {
+            axes: axes.collect(),
+        }
+    }
+
+    /// The largest [`Self::common_delay`] on the grid, either way.
+    pub fn common_reach(&self) -> i64 {
+        self.common.abs().dot(&self.radius_km()).ceil() as i64
+    }
+}
+
+impl Cell {
+    pub fn of(node: Node) -> Self {
+        Self {
+            low: node,
+            high: node,
+        }
+    }
+}

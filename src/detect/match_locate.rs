@@ -1,0 +1,197 @@
+//! Match and locate (Zhang & Wen 2015): the stations' correlation traces are delayed for every
+//! node of a grid and stacked. The matched filter is its case of one node.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::geometry::Cell;
+use super::rules::Bar;
+use super::search::{Peak, Searcher};
+use super::trace::{Lane, Trace};
+use super::{BLOCK, Candidate, Evidence, Hit, Master, Rules, SLOT, Scratch};
+use crate::correlate::Spectra;
+use crate::domain::Method;
+use crate::signal::vectorized;
+
+/// One template's traces in one band, and the method by which they are stacked.
+#[derive(Clone, Copy)]
+pub struct Stack<'a> {
+    pub master: &'a Arc<Master>,
+    pub rules: &'a Rules,
+    pub method: Method,
+    pub band: usize,
+    pub traces: &'a [Trace],
+}
+
+impl Stack<'_> {
+    /// Proposes the best node and time of each slot in which the stack clears `bar`. `slots` is at
+    /// most a block long, and `searcher` must have begun with this method's grid.
+    ///
+    /// Data that has not arrived adds nothing to the sum, yet counts in the mean. So a strong
+    /// earthquake passes as soon as its nearest stations are enough, and noise does not.
+    #[inline(always)]
+    pub fn search(
+        &self,
+        slots: Range<i64>,
+        bar: &Bar,
+        searcher: &mut Searcher,
+        found: &mut Vec<Candidate>,
+    ) {
+        let (geometry, _) = self.master.searched(self.method);
+        let len = (slots.end - slots.start) as usize;
+        searcher.load(slots.start, len, |station, from, out| {
+            self.traces[station].copy(from, out)
+        });
+        let steady = self.live(slots.clone(), 0) == self.live(slots.clone(), 1);
+        let mut floor = None;
+        for from in slots.clone().step_by(SLOT) {
+            if !steady || from == slots.start {
+                floor = self.floor(from, bar);
+            }
+            let Some(floor) = floor else { continue };
+            if let Some(peak) = searcher.best(geometry, from, floor) {
+                found.extend(self.candidate(peak, bar));
+            }
+        }
+    }
+
+    /// The fewest (`which` = 0) or most (1) windows live at any delay of `times`.
+    fn live(&self, times: Range<i64>, which: usize) -> usize {
+        (0..self.traces.len())
+            .map(|station| self.live_at(station, times.clone())[which])
+            .sum()
+    }
+
+    fn live_at(&self, station: usize, times: Range<i64>) -> [usize; 2] {
+        let [least, most] = self.master.searched(self.method).0.reach[station].map(i64::from);
+        self.traces[station].live_within(times.start + least..times.end + most)
+    }
+
+    /// The sum that a slot must exceed; `None` if too few stations are live.
+    fn floor(&self, from: i64, bar: &Bar) -> Option<i16> {
+        let slot = from..from + SLOT as i64;
+        let stations = self
+            .master
+            .template
+            .real_stations(|i| self.live_at(i, slot.clone())[1] > 0);
+        let windows = self.live(slot, 1);
+        let sum = bar.cc(windows) * windows as f64 * f64::from(self.master.unit);
+        (stations >= self.master.stations_needed).then_some(sum as i16)
+    }
+
+    fn candidate(&self, peak: Peak, bar: &Bar) -> Option<Candidate> {
+        let Self {
+            master,
+            rules,
+            method,
+            band,
+            traces,
+        } = *self;
+        let (geometry, trials) = master.searched(method);
+        let delays = geometry.delay_ranges(Cell::of(peak.node));
+        let indices: Vec<i64> = delays
+            .map(|[delay, _]| peak.index + i64::from(delay))
+            .collect();
+        let live = |station: usize| traces[station].live_at(indices[station]);
+        if master.template.real_stations(|station| live(station) > 0) < master.stations_needed {
+            return None;
+        }
+        let windows: usize = (0..traces.len()).map(live).sum();
+        let cc = f64::from(peak.sum) / f64::from(master.unit) / windows as f64;
+        if method == Method::MatchLocate && !super::two_tier::passes(self, &indices, cc, windows) {
+            return None;
+        }
+        let hits = master
+            .template
+            .stations
+            .iter()
+            .enumerate()
+            .map(|(i, station)| {
+                (live(i) > 0).then_some(Hit {
+                    start: indices[i] + station.start,
+                    band,
+                })
+            });
+        Some(Candidate {
+            master: master.clone(),
+            method,
+            band,
+            peak: peak.index as f64,
+            offset: geometry.offset(peak.node),
+            hits: hits.collect(),
+            evidence: Evidence::Stack { cc, windows },
+            bar: *bar,
+            false_alarms_per_day: rules.false_alarms_per_day(trials, &bar.figure, cc, windows),
+        })
+    }
+}
+
+/// Searches the slots around `times` again with the template, band and bar of `like`, in the
+/// samples that `read(channel, band, range)` gives.
+pub fn rescan(
+    like: &Candidate,
+    rules: &Rules,
+    times: Range<i64>,
+    read: impl Fn(usize, usize, Range<i64>) -> Vec<f32>,
+) -> Vec<Candidate> {
+    Scratch::with(|scratch| rescan_with(like, rules, times, read, scratch))
+}
+
+fn rescan_with(
+    like: &Candidate,
+    rules: &Rules,
+    times: Range<i64>,
+    read: impl Fn(usize, usize, Range<i64>) -> Vec<f32>,
+    scratch: &mut Scratch,
+) -> Vec<Candidate> {
+    let Candidate {
+        master,
+        method,
+        band,
+        bar,
+        ..
+    } = like;
+    let (geometry, _) = master.searched(*method);
+    let slot = SLOT as i64;
+    let slots = times.start.div_euclid(slot) * slot..times.end.div_euclid(slot) * slot;
+    let margin = super::two_tier::margin(rules);
+    let stations = master.template.stations.iter().zip(&geometry.reach);
+    let traces: Vec<Trace> = stations
+        .map(|(station, &[least, most])| {
+            let from = slots.start + i64::from(least) - margin;
+            let first = from + station.start;
+            let end = slots.end + i64::from(most) + margin + station.start + station.len as i64;
+            let lane = |channel: usize| Lane {
+                first,
+                spectra: Spectra::new(&read(channel, *band, first..end), station.len),
+            };
+            let lanes: Vec<Lane> = station.windows.iter().map(|w| lane(w.channel)).collect();
+            let waves = station.windows.iter().map(|window| &window.waves[*band]);
+            let mut trace = Trace::new(from);
+            let Scratch {
+                correlator, sums, ..
+            } = scratch;
+            trace.correlate(from, lanes.iter().zip(waves), master.unit, correlator, sums);
+            trace
+        })
+        .collect();
+    let stack = Stack {
+        master,
+        rules,
+        method: *method,
+        band: *band,
+        traces: &traces,
+    };
+    let mut found = Vec::new();
+    vectorized(
+        #[inline(always)]
+        || {
+            scratch.searcher.begin(geometry);
+            for from in slots.clone().step_by(BLOCK) {
+                let part = from..slots.end.min(from + BLOCK as i64);
+                stack.search(part, bar, &mut scratch.searcher, &mut found);
+            }
+        },
+    );
+    found
+}

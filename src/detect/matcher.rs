@@ -1,0 +1,453 @@
+//! One template's running state: its traces, its noise figures, and how far it has searched.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::association::{Arrivals, Spans, associate};
+use super::match_locate::Stack;
+use super::noise::{Noise, WARM_UP};
+use super::rules::Bar;
+use super::search::Searcher;
+use super::trace::{Lane, Trace};
+use super::{BLOCK, Candidate, Master, Rules, SLOT, two_tier, weak};
+use crate::correlate::Correlator;
+use crate::domain::{Method, Phase};
+use crate::signal::vectorized;
+
+/// Working memory, one for each thread.
+#[derive(Default)]
+pub struct Scratch {
+    pub(super) correlator: Correlator,
+    pub(super) sums: Vec<i16>,
+    pub(super) searcher: Searcher,
+}
+
+impl Scratch {
+    /// Lends this thread's own.
+    pub fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
+        thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
+        SCRATCH.with_borrow_mut(work)
+    }
+}
+
+/// The data that is new in one step. A station's channels have the same lags, or none.
+pub struct Lanes {
+    /// For each channel, phase and band, in that order of nesting.
+    lanes: Vec<Option<Lane>>,
+    bands: usize,
+}
+
+impl Lanes {
+    /// Calls `lane(channel, phase, band)` for each, in parallel.
+    pub fn new(
+        channels: usize,
+        bands: usize,
+        lane: impl Fn(usize, Phase, usize) -> Option<Lane> + Sync,
+    ) -> Self {
+        let nth = |i: usize| {
+            lane(
+                i / bands / 2,
+                [Phase::P, Phase::S][i / bands % 2],
+                i % bands,
+            )
+        };
+        Self {
+            lanes: (0..channels * 2 * bands).into_par_iter().map(nth).collect(),
+            bands,
+        }
+    }
+
+    /// Lags at the start of each lane that must repeat the end of the one before.
+    pub fn overlap(rules: &Rules) -> i64 {
+        2 * weak::half_width(rules)
+    }
+
+    fn get(&self, channel: usize, phase: Phase, band: usize) -> Option<&Lane> {
+        self.lanes[(channel * 2 + phase as usize) * self.bands + band].as_ref()
+    }
+}
+
+#[derive(Default)]
+pub struct Findings {
+    /// From time whose data is complete. They do not depend on how it arrived.
+    pub settled: Vec<Candidate>,
+    /// From time whose data is still coming in.
+    pub early: Vec<Candidate>,
+}
+
+#[derive(Clone)]
+pub struct Matcher {
+    master: Arc<Master>,
+    plain: Layer,
+    /// Only for the weak method.
+    widened: Option<Layer>,
+    arrivals: Option<Arrivals>,
+    /// How far past a slot's delays the traces must reach before it is searched.
+    margin: i64,
+    /// Slots before this are in the noise figures.
+    measured: i64,
+    /// Slots before this have been searched.
+    searched: i64,
+}
+
+#[derive(Clone)]
+struct Layer {
+    /// For each band, then each virtual station.
+    traces: Vec<Trace>,
+    /// For each band.
+    noise: Vec<Noise>,
+}
+
+impl Matcher {
+    /// A matcher for data that begins at grid index `start`.
+    pub fn new(master: Arc<Master>, rules: &Rules, start: i64) -> Self {
+        let (template, bands) = (&master.template, rules.chain.bands_hz.len());
+        let layer = || Layer {
+            traces: Vec::new(),
+            noise: vec![Noise::default(); bands],
+        };
+        let arrivals = || Arrivals::new(Spans::new(template, rules), template.stations.len());
+        let arrivals = rules.uses(Method::Association).then(arrivals);
+        let margin = arrivals.as_ref().map_or(0, Arrivals::margin);
+        let mut matcher = Self {
+            plain: layer(),
+            widened: rules.uses(Method::Weak).then(layer),
+            arrivals,
+            margin: margin
+                .max(two_tier::margin(rules))
+                .max(weak::half_width(rules)),
+            measured: 0,
+            searched: 0,
+            master,
+        };
+        matcher.restart(start);
+        matcher
+    }
+
+    /// Goes on from grid index `start`, after a stretch without data. Noise figures are kept.
+    pub fn restart(&mut self, start: i64) {
+        let stations = &self.master.template.stations;
+        for layer in [Some(&mut self.plain), self.widened.as_mut()]
+            .into_iter()
+            .flatten()
+        {
+            let traces = stations
+                .iter()
+                .map(|station| Trace::new(start - station.start));
+            layer.traces = traces
+                .cycle()
+                .take(layer.noise.len() * stations.len())
+                .collect();
+        }
+        self.searched = floor_to(start - self.span().end, BLOCK);
+        self.measured = self.searched;
+    }
+
+    /// The data that the search of an origin time needs, in samples from it.
+    pub fn span(&self) -> Range<i64> {
+        let geometry = self.master.widest();
+        let slack = self.margin + geometry.common_reach() + SLOT as i64;
+        let stations = self.master.template.stations.iter().zip(&geometry.reach);
+        let (starts, ends): (Vec<i64>, Vec<i64>) = stations
+            .map(|(s, reach)| {
+                (
+                    s.start + i64::from(reach[0]),
+                    s.start + s.len as i64 + i64::from(reach[1]),
+                )
+            })
+            .unzip();
+        starts.into_iter().min().unwrap_or(0) - slack..ends.into_iter().max().unwrap_or(0) + slack
+    }
+
+    /// No candidate is still to come whose stack peaks before this.
+    pub fn frontier(&self) -> i64 {
+        self.searched - self.margin
+    }
+
+    /// Correlates the new data and searches the time that it completes. With `early`, it also
+    /// searches the later time that the new data touches.
+    pub fn advance(
+        &mut self,
+        lanes: &Lanes,
+        rules: &Rules,
+        early: bool,
+        scratch: &mut Scratch,
+        out: &mut Findings,
+    ) {
+        let Some(touched) = self.correlate(lanes, rules, scratch) else {
+            return;
+        };
+        let reach = self.master.widest().reach.iter().cycle();
+        let ends = self.plain.traces.iter().zip(reach);
+        let complete = ends
+            .map(|(trace, reach)| trace.end() - i64::from(reach[1]))
+            .min()
+            .unwrap_or(0);
+        let complete = floor_to(complete - self.margin, SLOT);
+        vectorized(
+            #[inline(always)]
+            || {
+                self.measure(complete);
+                let settled = self.searched..self.judgeable_until();
+                self.search(
+                    settled.clone(),
+                    rules,
+                    &mut scratch.searcher,
+                    &mut out.settled,
+                );
+                self.associate(
+                    settled.clone(),
+                    rules,
+                    &mut scratch.searcher,
+                    &mut out.settled,
+                );
+                self.searched = settled.end;
+                if early {
+                    let from = floor_to(touched.start, SLOT).max(self.searched);
+                    let slots = from..floor_to(touched.end, SLOT);
+                    self.search(slots, rules, &mut scratch.searcher, &mut out.early);
+                }
+            },
+        );
+        self.forget();
+    }
+
+    /// Returns the origin times whose stacks the new data adds to, if there is any.
+    fn correlate(
+        &mut self,
+        lanes: &Lanes,
+        rules: &Rules,
+        scratch: &mut Scratch,
+    ) -> Option<Range<i64>> {
+        let Master { template, unit, .. } = &*self.master;
+        let reach = &self.master.widest().reach;
+        let mut touched = None;
+        for (i, trace) in self.plain.traces.iter_mut().enumerate() {
+            let (band, number) = (i / reach.len(), i % reach.len());
+            let station = &template.stations[number];
+            let components = (station.windows.iter())
+                .filter_map(|w| Some((lanes.get(w.channel, station.phase, band)?, &w.waves[band])));
+            let Some(first) = components
+                .clone()
+                .next()
+                .map(|(lane, _)| lane.first - station.start)
+            else {
+                continue;
+            };
+            let from = first - i64::from(reach[number][1]);
+            touched = Some(touched.map_or(from, |touched: i64| touched.min(from)));
+            match &mut self.widened {
+                Some(widened) => {
+                    weak::correlate(
+                        [trace, &mut widened.traces[i]],
+                        first,
+                        components,
+                        *unit,
+                        rules,
+                        scratch,
+                    );
+                }
+                None => trace.correlate(
+                    first,
+                    components,
+                    *unit,
+                    &mut scratch.correlator,
+                    &mut scratch.sums,
+                ),
+            }
+        }
+        let touched = touched?;
+        let ends = self
+            .plain
+            .traces
+            .iter()
+            .zip(reach)
+            .map(|(t, reach)| t.end() - i64::from(reach[0]));
+        Some(touched..ends.max()? + SLOT as i64)
+    }
+
+    #[inline(always)]
+    fn measure(&mut self, until: i64) {
+        let stations = self.master.template.stations.len();
+        while self.measured < until {
+            let from = self.measured;
+            self.measured += SLOT as i64;
+            for layer in [Some(&mut self.plain), self.widened.as_mut()]
+                .into_iter()
+                .flatten()
+            {
+                for (noise, traces) in layer.noise.iter_mut().zip(layer.traces.chunks(stations)) {
+                    noise.add(traces, from, self.master.unit);
+                    if self.measured % BLOCK as i64 == 0 {
+                        noise.close_block(block_of(from));
+                    }
+                }
+            }
+            if let Some(arrivals) = &mut self.arrivals {
+                arrivals.measure(&self.plain.traces, from);
+            }
+        }
+    }
+
+    /// The end of the measured time that has its noise figures, or needs none because it is dead.
+    fn judgeable_until(&self) -> i64 {
+        let must_wait = |slots: &Range<i64>| {
+            let (block, reach) = (
+                block_of(slots.start),
+                self.master.widest().reach.iter().cycle(),
+            );
+            let is_live = |(trace, reach): (&Trace, &[i32; 2])| {
+                trace
+                    .live_within(slots.start + i64::from(reach[0])..slots.end + i64::from(reach[1]))
+                    [1]
+                    > 0
+            };
+            self.measured < (block + WARM_UP) * BLOCK as i64
+                && !self.plain.is_warm(block)
+                && self.plain.traces.iter().zip(reach).any(is_live)
+        };
+        by_block(self.searched..self.measured)
+            .find(must_wait)
+            .map_or(self.measured, |slots| slots.start)
+    }
+
+    #[inline(always)]
+    fn search(
+        &self,
+        slots: Range<i64>,
+        rules: &Rules,
+        searcher: &mut Searcher,
+        found: &mut Vec<Candidate>,
+    ) {
+        let (master, stations) = (&self.master, self.master.template.stations.len());
+        let stacking = rules
+            .settings
+            .methods
+            .iter()
+            .filter(|&&method| method != Method::Association);
+        for &method in stacking.filter(|_| !slots.is_empty()) {
+            let (geometry, trials) = master.searched(method);
+            let layer = self
+                .widened
+                .as_ref()
+                .filter(|_| method == Method::Weak)
+                .unwrap_or(&self.plain);
+            searcher.begin(geometry);
+            for (band, traces) in layer.traces.chunks(stations).enumerate() {
+                let stack = Stack {
+                    master,
+                    rules,
+                    method,
+                    band,
+                    traces,
+                };
+                let before = found.len();
+                for slots in by_block(slots.clone()) {
+                    if let Some(figure) = layer.noise[band].figure(block_of(slots.start)) {
+                        stack.search(slots, &rules.bar(method, trials, figure), searcher, found);
+                    }
+                }
+                if method == Method::Weak {
+                    let plain = &self.plain.traces[band * stations..][..stations];
+                    let widened = found.split_off(before).into_iter();
+                    found.extend(
+                        widened.filter_map(|candidate| weak::pick(candidate, plain, rules)),
+                    );
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn associate(
+        &mut self,
+        slots: Range<i64>,
+        rules: &Rules,
+        searcher: &mut Searcher,
+        found: &mut Vec<Candidate>,
+    ) {
+        let Some(arrivals) = self.arrivals.as_mut().filter(|_| !slots.is_empty()) else {
+            return;
+        };
+        let (geometry, trials) = self.master.searched(Method::Association);
+        let (traces, min_snr_cc) = (
+            &self.plain.traces,
+            rules.settings.association.min_snr_cc as f32,
+        );
+        searcher.begin(geometry);
+        for slots in by_block(slots) {
+            let block = block_of(slots.start);
+            let bar =
+                |noise: &Noise| Some(rules.bar(Method::Association, trials, noise.figure(block)?));
+            let Some(bars) = self
+                .plain
+                .noise
+                .iter()
+                .map(bar)
+                .collect::<Option<Vec<Bar>>>()
+            else {
+                continue;
+            };
+            let long_term = arrivals.long_term(block, self.plain.is_warm(block), traces.len());
+            for from in slots.step_by(SLOT) {
+                // Arrivals are looked for just as they come within a slot's reach.
+                for (station, reach) in geometry.reach.iter().enumerate() {
+                    let ahead = from + i64::from(reach[1]) + arrivals.lead();
+                    arrivals.scan(traces, &long_term, station, ahead, min_snr_cc);
+                }
+                found.extend(associate(
+                    &self.master,
+                    rules,
+                    arrivals,
+                    from,
+                    &bars,
+                    searcher,
+                ));
+            }
+        }
+    }
+
+    fn forget(&mut self) {
+        let reach = &self.master.widest().reach;
+        for layer in [Some(&mut self.plain), self.widened.as_mut()]
+            .into_iter()
+            .flatten()
+        {
+            for (trace, reach) in layer.traces.iter_mut().zip(reach.iter().cycle()) {
+                trace.forget_before(self.searched + i64::from(reach[0]) - self.margin);
+            }
+            layer
+                .noise
+                .iter_mut()
+                .for_each(|noise| noise.forget_before(block_of(self.searched)));
+        }
+        if let Some(arrivals) = &mut self.arrivals {
+            arrivals.forget_before(self.searched, reach);
+        }
+    }
+}
+
+impl Layer {
+    fn is_warm(&self, block: i64) -> bool {
+        self.noise.iter().all(|noise| noise.is_warm(block))
+    }
+}
+
+fn block_of(index: i64) -> i64 {
+    index.div_euclid(BLOCK as i64)
+}
+
+fn floor_to(index: i64, multiple: usize) -> i64 {
+    index - index.rem_euclid(multiple as i64)
+}
+
+/// `slots`, cut where blocks end.
+fn by_block(slots: Range<i64>) -> impl Iterator<Item = Range<i64>> {
+    let starts = (floor_to(slots.start, BLOCK)..slots.end).step_by(BLOCK);
+    let parts =
+        starts.map(move |start| start.max(slots.start)..slots.end.min(start + BLOCK as i64));
+    parts.filter(|part| !part.is_empty())
+}

@@ -1,0 +1,172 @@
+//! The running median and MAD of a stack.
+//!
+//! Each block gives its own, and a figure is their mean over the blocks before. Samples are
+//! scaled to one live window, so that a figure holds when channels drop out or return, and masked
+//! stretches count for nothing.
+
+use std::collections::VecDeque;
+
+use super::trace::{self, Trace};
+use super::{BLOCK, SLOT};
+
+/// The standard deviation of a Gaussian, in MADs.
+pub(super) const SIGMA_PER_MAD: f64 = 1.4826;
+/// Blocks in a figure: 11 minutes at 50 Hz.
+const MEMORY: i64 = 64;
+/// Blocks that a start without a figure waits for. Its own time is then judged by them, so
+/// nothing is lost.
+pub const WARM_UP: i64 = 4;
+/// Neighbouring samples are nearly alike, so every fourth tells as much as all.
+const STRIDE: usize = 4;
+/// Samples for a MAD that is good to 6 %, and the fewest that say anything.
+const ENOUGH: f64 = (3 * BLOCK / STRIDE) as f64;
+const FEWEST: usize = 32;
+/// The standard error of a Gaussian's MAD, times the root of the sample count.
+const MAD_ERROR: f64 = 1.166;
+
+/// The noise of a stack of one window's correlation.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Figure {
+    pub median: f64,
+    pub mad: f64,
+    /// RMS frequency, in radians per sample.
+    pub omega: f64,
+    /// The relative standard error of `mad`.
+    error: f64,
+}
+
+impl Figure {
+    pub fn mad_ratio(&self, cc: f64, windows: usize) -> f64 {
+        (cc * (windows as f64).sqrt() - self.median) / self.mad
+    }
+
+    /// The same height in robust standard deviations.
+    pub fn sigmas(&self, cc: f64, windows: usize) -> f64 {
+        self.mad_ratio(cc, windows) / SIGMA_PER_MAD
+    }
+
+    /// What a height in measured standard deviations is worth in true ones. A MAD that came out
+    /// low by chance lets in far more than a high one keeps out.
+    pub(super) fn discounted(&self, sigmas: f64) -> f64 {
+        sigmas / (1.0 + (sigmas * self.error).powi(2)).sqrt()
+    }
+
+    /// The inverse of [`Self::discounted`], but at most double.
+    pub(super) fn undiscounted(&self, sigmas: f64) -> f64 {
+        sigmas / (1.0 - (sigmas * self.error).powi(2)).max(0.25).sqrt()
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Noise {
+    /// The open block's samples, and the energy of their differences from the next.
+    samples: Vec<f32>,
+    roughness: f32,
+    blocks: VecDeque<Block>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Block {
+    number: i64,
+    count: f32,
+    median: f32,
+    mad: f32,
+    omega: f32,
+}
+
+impl Noise {
+    /// Takes the slot that starts at `from`. One in which the live windows change is left out.
+    #[inline(always)]
+    pub fn add(&mut self, traces: &[Trace], from: i64, unit: f32) {
+        let [mut fewest, mut most] = [0, 0];
+        for trace in traces {
+            let live = trace.live_within(from..from + SLOT as i64);
+            (fewest, most) = (fewest + live[0], most + live[1]);
+        }
+        if fewest == most && most > 0 {
+            let scale = 1.0 / (unit * (most as f32).sqrt());
+            let stack = trace::stack(traces, from).map(|sum| f32::from(sum) * scale);
+            let strides = stack.as_chunks::<STRIDE>().0;
+            self.samples.extend(strides.iter().map(|stride| stride[0]));
+            self.roughness += strides.iter().map(|s| (s[1] - s[0]).powi(2)).sum::<f32>();
+        }
+    }
+
+    pub fn close_block(&mut self, number: i64) {
+        let count = self.samples.len() as f32;
+        let energy: f32 = self.samples.iter().map(|sample| sample * sample).sum();
+        if self.samples.len() >= FEWEST && energy > 0.0 {
+            let median = middle(&mut self.samples);
+            self.samples
+                .iter_mut()
+                .for_each(|sample| *sample = (*sample - median).abs());
+            let mad = middle(&mut self.samples);
+            let omega = 2.0 * (0.5 * (self.roughness / energy).sqrt()).min(1.0).asin();
+            self.blocks.push_back(Block {
+                number,
+                count,
+                median,
+                mad,
+                omega,
+            });
+        }
+        self.samples.clear();
+        self.roughness = 0.0;
+    }
+
+    /// Drops what no figure from block `number` on needs.
+    pub fn forget_before(&mut self, number: i64) {
+        self.blocks.drain(
+            ..self
+                .blocks
+                .partition_point(|block| block.number < number - MEMORY),
+        );
+    }
+
+    /// Whether the blocks before `number` are enough to judge it by.
+    pub fn is_warm(&self, number: i64) -> bool {
+        let mut count = 0.0;
+        self.blocks_for(number, number).any(|block| {
+            count += f64::from(block.count);
+            count >= ENOUGH
+        })
+    }
+
+    /// The figure by which block `number` is judged. Unless it [`Self::is_warm`], the
+    /// [`WARM_UP`] blocks from it on should have been closed.
+    pub fn figure(&self, number: i64) -> Option<Figure> {
+        let end = if self.is_warm(number) {
+            number
+        } else {
+            number + WARM_UP
+        };
+        let [count, median, mad, omega] = self.blocks_for(number, end).fold([0.0; 4], |sums, b| {
+            let terms = [1.0, b.median, b.mad, b.omega];
+            std::array::from_fn(|i| sums[i] + f64::from(terms[i] * b.count))
+        });
+        (mad > 0.0).then(|| {
+            let omega = omega / count;
+            // Samples less than a third of a period apart are not independent.
+            let independent = count * (omega * STRIDE as f64 / 2.0).min(1.0);
+            let error = MAD_ERROR / independent.sqrt();
+            Figure {
+                median: median / count,
+                mad: mad / count,
+                omega,
+                error,
+            }
+        })
+    }
+
+    fn blocks_for(&self, number: i64, end: i64) -> impl Iterator<Item = &Block> {
+        self.blocks
+            .iter()
+            .filter(move |block| (number - MEMORY..end).contains(&block.number))
+    }
+}
+
+/// The median, as the mean of the two middle values.
+fn middle(values: &mut [f32]) -> f32 {
+    let (below, &mut upper, _) = values.select_nth_unstable_by(values.len() / 2, f32::total_cmp);
+    (below.iter().copied().fold(f32::MIN, f32::max) + upper) / 2.0
+}

@@ -1,0 +1,218 @@
+//! Finds the highest stack over all nodes and times of a slot, without visiting most nodes.
+//!
+//! No node of a cell can stack higher than the sum of each station's maximum over the delays that
+//! the cell spans. Cells whose bound does not beat the best so far are skipped, and the rest are
+//! halved, the more promising half first. The result is that of an exhaustive search.
+//!
+//! The maximum over any span is the greater of two entries in a table of maxima over spans of
+//! 1, 2, 4... samples, and a slot's 32 times are bounded at once, in one vector.
+
+use super::geometry::{Cell, Geometry, Node};
+use super::{BLOCK, SLOT};
+
+/// Table positions remembered for the cells met so far. Past this they are worked out afresh.
+const MAX_READS: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Peak {
+    pub sum: i16,
+    pub index: i64,
+    pub node: Node,
+}
+
+/// Working memory. Call [`Self::begin`] for a grid, then [`Self::load`] for up to a block of time,
+/// then [`Self::best`] for its slots.
+#[derive(Default)]
+pub struct Searcher {
+    /// For each station and each `k`, the maximum over `2^k` samples from every position.
+    table: Vec<i16>,
+    rows: Vec<Row>,
+    /// Trace index of the loaded time's start.
+    first: i64,
+    /// The template's own node, the whole grid, and then halves in pairs.
+    branches: Vec<Branch>,
+    /// For each branch and station, the two table positions that cover its delays.
+    reads: Vec<[u32; 2]>,
+    pending: Vec<(i16, usize)>,
+}
+
+#[derive(Clone, Copy)]
+struct Row {
+    start: usize,
+    /// The least and greatest delay.
+    reach: [i32; 2],
+}
+
+impl Row {
+    fn width(&self) -> usize {
+        (self.reach[1] - self.reach[0]) as usize
+    }
+
+    /// Whole vectors are written, so each level has a slot to spare.
+    fn stride(&self) -> usize {
+        (BLOCK + self.width()).next_multiple_of(SLOT) + SLOT
+    }
+
+    fn levels(&self) -> usize {
+        (self.width() + 1).ilog2() as usize + 1
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Branch {
+    cell: Cell,
+    /// Where its halves are, once they have been needed.
+    halves: Option<usize>,
+}
+
+const CENTRE: usize = 0;
+const ROOT: usize = 1;
+
+impl Searcher {
+    #[inline(always)]
+    pub fn begin(&mut self, geometry: &Geometry) {
+        self.rows.clear();
+        let mut start = 0;
+        for &reach in &geometry.reach {
+            let row = Row { start, reach };
+            start += row.stride() * row.levels();
+            self.rows.push(row);
+        }
+        if self.table.len() < start + SLOT {
+            self.table.resize(start + SLOT, 0);
+        }
+        self.branches.clear();
+        self.reads.clear();
+        self.add_branch(Cell::of([0; 3]), geometry.reach.iter().map(|_| [0, 0]));
+        self.add_branch(geometry.whole, geometry.reach.iter().copied());
+    }
+
+    /// Loads `len` samples of time from `first`. `fill(station, from, out)` gives a station's
+    /// values from trace index `from` on.
+    #[inline(always)]
+    pub fn load(&mut self, first: i64, len: usize, mut fill: impl FnMut(usize, i64, &mut [i16])) {
+        self.first = first;
+        for (station, row) in self.rows.iter().enumerate() {
+            let (mut len, stride) = (len + row.width(), row.stride());
+            let levels = &mut self.table[row.start..][..stride * row.levels()];
+            fill(station, first + i64::from(row.reach[0]), &mut levels[..len]);
+            for level in 1..row.levels() {
+                let (below, above) = levels[(level - 1) * stride..].split_at_mut(stride);
+                let span = 1 << (level - 1);
+                len -= span;
+                let above = above[..len.next_multiple_of(SLOT)]
+                    .as_chunks_mut::<SLOT>()
+                    .0;
+                let pairs = below.as_chunks().0.iter().zip(below[span..].as_chunks().0);
+                for (above, (early, late)) in above.iter_mut().zip(pairs) {
+                    *above = greater(early, late);
+                }
+            }
+        }
+    }
+
+    /// The highest stack in the slot that starts at `from`, if it exceeds `floor`. Of equal peaks
+    /// the template's own node wins.
+    #[inline(always)]
+    pub fn best(&mut self, geometry: &Geometry, from: i64, floor: i16) -> Option<Peak> {
+        let at = (from - self.first) as usize;
+        let whole = highest(&self.bound(ROOT, at));
+        if whole <= floor {
+            return None;
+        }
+        if self.reads.len() > MAX_READS {
+            self.begin(geometry);
+        }
+        let (mut to_beat, mut best) = (floor, None);
+        self.pending.clear();
+        self.pending
+            .extend([(whole, ROOT), (highest(&self.bound(CENTRE, at)), CENTRE)]);
+        while let Some((bound, branch)) = self.pending.pop() {
+            if bound <= to_beat {
+                continue;
+            }
+            let Some(halves) = self.halves(geometry, branch) else {
+                (to_beat, best) = (bound, Some(branch));
+                continue;
+            };
+            let a = (highest(&self.bound(halves, at)), halves);
+            let b = (highest(&self.bound(halves + 1, at)), halves + 1);
+            self.pending.extend(if a.0 < b.0 { [a, b] } else { [b, a] });
+        }
+        let leaf = best?;
+        let lag = self
+            .bound(leaf, at)
+            .iter()
+            .position(|&sum| sum == to_beat)?;
+        Some(Peak {
+            sum: to_beat,
+            index: from + lag as i64,
+            node: self.branches[leaf].cell.low,
+        })
+    }
+
+    #[inline(always)]
+    fn bound(&self, branch: usize, at: usize) -> [i16; SLOT] {
+        let table = &self.table[at..];
+        let mut sums = [0i16; SLOT];
+        for read in &self.reads[branch * self.rows.len()..][..self.rows.len()] {
+            let vector = |position: u32| {
+                table[position as usize..]
+                    .first_chunk()
+                    .expect("rows end with a spare slot")
+            };
+            let maxima = greater(vector(read[0]), vector(read[1]));
+            for lane in 0..SLOT {
+                sums[lane] = sums[lane].wrapping_add(maxima[lane]);
+            }
+        }
+        sums
+    }
+
+    #[inline(always)]
+    fn halves(&mut self, geometry: &Geometry, branch: usize) -> Option<usize> {
+        if self.branches[branch].halves.is_none() {
+            let halves = geometry.split(self.branches[branch].cell)?;
+            self.branches[branch].halves = Some(self.branches.len());
+            for cell in halves {
+                self.add_branch(cell, geometry.delay_ranges(cell));
+            }
+        }
+        self.branches[branch].halves
+    }
+
+    #[inline(always)]
+    fn add_branch(&mut self, cell: Cell, delays: impl Iterator<Item = [i32; 2]>) {
+        self.branches.push(Branch { cell, halves: None });
+        for (row, delays) in self.rows.iter().zip(delays) {
+            let position =
+                |delay: i32| (delay.max(row.reach[0]).min(row.reach[1]) - row.reach[0]) as u32;
+            let (low, high) = (position(delays[0]), position(delays[1]));
+            let level = (high - low + 1).ilog2();
+            let start = (row.start + level as usize * row.stride()) as u32;
+            self.reads
+                .push([start + low, start + high + 1 - (1 << level)]);
+        }
+    }
+}
+
+#[inline(always)]
+fn greater(a: &[i16; SLOT], b: &[i16; SLOT]) -> [i16; SLOT] {
+    let mut greater = *a;
+    for lane in 0..SLOT {
+        greater[lane] = greater[lane].max(b[lane]);
+    }
+    greater
+}
+
+#[inline(always)]
+pub fn highest(values: &[i16]) -> i16 {
+    let mut highest = i16::MIN;
+    for &value in values {
+        highest = highest.max(value);
+    }
+    highest
+}
+
+#[cfg(test)]
+mod tests;

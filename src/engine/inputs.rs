@@ -1,0 +1,195 @@
+//! Every monitored channel, from its records to its rings.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::Setup;
+use crate::domain::{ChannelHealth, ChannelId, ChannelState, Segment, Time};
+use crate::measure::Samples;
+use crate::signal::{Admission, Conditioner, Release, Reorder};
+
+/// Unknown channels remembered, in case one is a monitored channel under another name.
+const STRANGERS_KEPT: usize = 4096;
+
+#[derive(Clone)]
+pub struct Inputs {
+    /// In the order of the bank's channels.
+    channels: Vec<Input>,
+    strangers: BTreeSet<ChannelId>,
+}
+
+#[derive(Clone)]
+struct Input {
+    reorder: Reorder,
+    conditioner: Conditioner,
+    /// The records that the rings were made from, for events to keep.
+    raw: VecDeque<Segment>,
+    /// The end of the newest record that has gone into the rings.
+    latest: Option<Time>,
+    records: u64,
+    duplicates: u64,
+    late: u64,
+    rejected: u64,
+}
+
+impl Inputs {
+    /// Rings hold `capacity` samples.
+    pub fn new(setup: &Setup, capacity: usize) -> Self {
+        let chain = &setup.rules.chain;
+        let input = || Input {
+            reorder: Reorder::default(),
+            conditioner: Conditioner::new(chain, capacity, chain.grid.index(Time::MIN)),
+            raw: VecDeque::new(),
+            latest: None,
+            records: 0,
+            duplicates: 0,
+            late: 0,
+            rejected: 0,
+        };
+        let channels = setup.roster.channels.iter().map(|_| input()).collect();
+        Self {
+            channels,
+            strangers: BTreeSet::new(),
+        }
+    }
+
+    pub fn push(&mut self, segment: Segment, setup: &Setup) {
+        let Some(number) = setup.roster.number(&segment.channel) else {
+            if self.strangers.len() < STRANGERS_KEPT {
+                self.strangers.insert(segment.channel);
+            }
+            return;
+        };
+        let input = &mut self.channels[number];
+        input.records += 1;
+        let in_epoch = setup
+            .network
+            .inventory
+            .site(&segment.channel, segment.start)
+            .is_some();
+        if !in_epoch || !setup.rules.chain.accepts(segment.rate_hz) || segment.samples.is_empty() {
+            input.rejected += 1;
+            return;
+        }
+        match input.reorder.push(segment) {
+            Admission::Accepted => {}
+            Admission::Duplicate => input.duplicates += 1,
+            Admission::Late => input.late += 1,
+            Admission::Overflow(dropped) => input.rejected += dropped,
+        }
+    }
+
+    /// Conditions what is in order before `limit`, and declares what is missing before `horizon`.
+    /// Raw samples are kept from `keep_from` on.
+    pub fn condition(&mut self, horizon: Time, limit: Time, keep_from: Time) {
+        self.channels.par_iter_mut().for_each(|input| {
+            while let Some(release) = input.reorder.pop(horizon, limit) {
+                match release {
+                    Release::GapUntil(time) => input.conditioner.close_until(time),
+                    Release::Samples(segment) => {
+                        input.conditioner.push(&segment);
+                        input.latest = Some(segment.end());
+                        input.raw.push_back(segment);
+                    }
+                }
+            }
+            input.raw.drain(
+                ..input
+                    .raw
+                    .partition_point(|segment| segment.end() < keep_from),
+            );
+        });
+    }
+
+    /// One past each channel's newest grid sample.
+    pub fn ends(&self) -> impl Iterator<Item = i64> {
+        self.channels.iter().map(|input| input.conditioner.end())
+    }
+
+    /// The end of the newest record that has gone into any ring.
+    pub fn latest(&self) -> Option<Time> {
+        self.channels.iter().filter_map(|input| input.latest).max()
+    }
+
+    /// The start of the earliest record that has not.
+    pub fn next_start(&self) -> Option<Time> {
+        self.channels
+            .iter()
+            .filter_map(|input| input.reorder.next_start())
+            .min()
+    }
+
+    pub fn raw(&self, channel: usize, span: &Range<Time>) -> Vec<Segment> {
+        let raw = &self.channels[channel].raw;
+        let within = raw.range(raw.partition_point(|segment| segment.end() <= span.start)..);
+        let within = within.take_while(|segment| segment.start < span.end);
+        // Tears of a hundredth of a sample are kept, as they matter to differential times.
+        Segment::join(
+            within
+                .filter_map(|s| s.slice(span.start, span.end))
+                .collect(),
+            0.01,
+        )
+    }
+
+    /// Sorted by channel. One whose data ends before `horizon` is silent.
+    pub fn health(&self, setup: &Setup, horizon: Time) -> Vec<ChannelHealth> {
+        let inputs = self.channels.iter().zip(&setup.roster.channels);
+        let mut health: Vec<_> = inputs
+            .map(|(input, (id, _))| input.health(id, horizon))
+            .collect();
+        for stranger in &self.strangers {
+            for number in setup.roster.near_misses(stranger) {
+                if matches!(
+                    health[number].state,
+                    ChannelState::Waiting | ChannelState::Silent
+                ) {
+                    health[number]
+                        .near_miss
+                        .get_or_insert_with(|| stranger.clone());
+                }
+            }
+        }
+        health.sort_by(|a, b| a.id.cmp(&b.id));
+        health
+    }
+}
+
+impl Input {
+    fn health(&self, id: &ChannelId, horizon: Time) -> ChannelHealth {
+        let masked = self.conditioner.mask_counts();
+        ChannelHealth {
+            id: id.clone(),
+            state: match self.latest {
+                None => ChannelState::Waiting,
+                Some(latest) if latest < horizon && !self.conditioner.is_streaming() => {
+                    ChannelState::Silent
+                }
+                Some(_) if self.conditioner.is_stuck() => ChannelState::Masked,
+                Some(_) => ChannelState::Live,
+            },
+            latest: self.latest,
+            near_miss: None,
+            records: self.records,
+            duplicates: self.duplicates,
+            late: self.late,
+            rejected: self.rejected,
+            gaps: self.conditioner.gaps(),
+            flat_samples: masked.flat,
+            spike_samples: masked.spikes,
+            clipped_samples: masked.clipped,
+        }
+    }
+}
+
+impl Samples for Inputs {
+    fn read(&self, channel: usize, band: usize, range: Range<i64>) -> Vec<f32> {
+        self.channels[channel].conditioner.ring(band).read(range)
+    }
+
+    fn clipped_near(&self, channel: usize, range: Range<i64>) -> bool {
+        self.channels[channel].conditioner.clipped_near(&range)
+    }
+}

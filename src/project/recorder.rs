@@ -1,0 +1,60 @@
+//! Commits an engine's reports to the store.
+
+use std::ops::RangeInclusive;
+
+use crate::domain::{Event, Time};
+use crate::engine::{Engine, Ledger, Past, Report};
+use crate::store::{Error, Numbered, Store, WriterLock};
+
+/// The one writer of a data folder's events.
+pub struct Recorder {
+    ledger: Ledger,
+    _lock: WriterLock,
+}
+
+pub struct Recorded {
+    /// Committed, and ready to be published.
+    pub changes: Vec<Numbered>,
+    /// The ids of the report's final events, those that were already stored included.
+    pub finals: Vec<String>,
+}
+
+impl Recorder {
+    pub fn new(lock: WriterLock, engine: &Engine) -> Self {
+        Self {
+            ledger: Ledger::new(&engine.setup().rules),
+            _lock: lock,
+        }
+    }
+
+    /// Saves `position`, if given, in the same transaction as the changes.
+    pub fn record(
+        &mut self,
+        store: &mut Store,
+        report: Report,
+        position: Option<Time>,
+    ) -> Result<Recorded, Error> {
+        let (changes, finals) = self.ledger.record(report, store)?;
+        let is_idle = changes.is_empty() && position.is_none();
+        Ok(Recorded {
+            changes: if is_idle {
+                Vec::new()
+            } else {
+                store.commit(&changes, position)?
+            },
+            finals,
+        })
+    }
+}
+
+impl Past for Store {
+    type Error = Error;
+
+    fn events(&self, times: RangeInclusive<Time>) -> Result<Vec<Event>, Error> {
+        self.between(*times.start(), times.end().plus_seconds(1e-9))
+    }
+
+    fn was_used(&self, id: &str) -> Result<bool, Error> {
+        Store::was_used(self, id)
+    }
+}

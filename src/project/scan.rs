@@ -1,0 +1,84 @@
+//! Drives an engine over files.
+
+use anyhow::{Result, bail};
+use tracing::warn;
+
+use crate::domain::{ChannelHealth, Segment, Time};
+use crate::engine::{Engine, Progress, Report};
+use crate::formats::waveform::Archive;
+
+/// Runs all of `archive` through `engine`. `reached` hears how far it has come, for a progress bar.
+pub fn scan(
+    mut engine: Engine,
+    archive: &Archive,
+    mut reported: impl FnMut(Report) -> Result<()> + Send,
+    reached: impl Fn(Time),
+) -> Result<()> {
+    let (aliases, step_s) = (engine.setup().network.aliases.clone(), engine.step_s());
+    let mut records = archive.segments();
+    let mut read_step = || -> Result<Vec<Segment>> {
+        let mut batch: Vec<Segment> = Vec::new();
+        while batch
+            .last()
+            .is_none_or(|last| last.start.seconds_since(batch[0].start) < step_s)
+        {
+            let Some(segment) = records.next().transpose()? else {
+                break;
+            };
+            batch.push(Segment {
+                channel: aliases.resolve(segment.channel),
+                ..segment
+            });
+        }
+        Ok(batch)
+    };
+    let mut batch = read_step()?;
+    while let Some(time) = batch.last().map(|last| last.start) {
+        batch
+            .into_iter()
+            .for_each(|segment| engine.handle_record(segment));
+        engine.handle_progress(Progress::sorted(time));
+        let work = || {
+            let reports = std::iter::from_fn(|| engine.has_full_step().then(|| engine.poll())?);
+            reports.map(&mut reported).collect::<Result<()>>()
+        };
+        let (worked, next) = rayon::join(work, &mut read_step);
+        worked?;
+        batch = next?;
+        reached(time);
+    }
+    engine.finish().try_for_each(reported)?;
+    if archive.corrupt_records() > 0 {
+        warn!("{} corrupt records were skipped", archive.corrupt_records());
+    }
+    complain(&engine.health())
+}
+
+/// Names the channels that the scan could not use, in whole or in part.
+fn complain(channels: &[ChannelHealth]) -> Result<()> {
+    for channel in channels {
+        let ChannelHealth {
+            id,
+            rejected,
+            clipped_samples,
+            flat_samples,
+            ..
+        } = channel;
+        if let Some(other) = channel.near_miss.as_ref().filter(|_| channel.records == 0) {
+            warn!("{id} has no data, but {other} has; if they are one, add it to network.aliases");
+        }
+        if *rejected > 0 {
+            warn!("{id}: {rejected} records are outside its epochs, or too slow for the band");
+        }
+        if clipped_samples + flat_samples > 0 {
+            warn!("{id}: {clipped_samples} clipped and {flat_samples} flat samples were masked");
+        }
+    }
+    if channels.iter().all(|channel| channel.records == 0) {
+        bail!(
+            "the waveforms have none of the {} channels that the templates use",
+            channels.len()
+        );
+    }
+    Ok(())
+}

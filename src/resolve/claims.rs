@@ -1,0 +1,141 @@
+//! An arrival belongs to one earthquake: the Sakhalin study's conflict resolution, for every method.
+
+use std::collections::VecDeque;
+
+use super::Context;
+use crate::detect::{Candidate, Evidence, Rules};
+use crate::domain::{Event, Phase, Position};
+
+/// An onset that only the model gives may be off by this share of its travel time.
+const MODEL_ERROR: f64 = 0.05;
+
+/// What one event takes for itself. Times are grid positions.
+#[derive(Clone)]
+pub struct Claims {
+    pub peak: f64,
+    origin: f64,
+    position: Position,
+    /// For each of the bank's stations, P and then S: the onset, and how near it another one is
+    /// the same. Both phases are claimed, so that no template's P can match this event's S.
+    onsets: Vec<[(f64, f64); 2]>,
+    /// The last of them.
+    until: f64,
+}
+
+impl Claims {
+    /// `starts` holds where each virtual station's window was found.
+    pub fn new<S>(
+        winner: &Candidate,
+        event: &Event,
+        starts: &[f64],
+        context: &Context<'_, S>,
+    ) -> Self {
+        let Context {
+            rules,
+            roster,
+            model,
+            ..
+        } = context;
+        let (origin, position) = (winner.origin(), event.position());
+        let resolution = rules.resolution(winner.band);
+        let mut found: Vec<Option<[(f64, f64); 2]>> = vec![None; roster.stations.len()];
+        for (station, start) in winner.master.template.stations.iter().zip(starts) {
+            let both = station.onsets.map(|onset| (start + onset, resolution));
+            let phase = station.phase as usize;
+            found[station.station].get_or_insert(both)[phase] = both[phase];
+        }
+        let predict = |sensor: &Position| {
+            [Phase::P, Phase::S].map(|phase| {
+                let travel =
+                    model.ray(phase, &position, sensor).time_s * rules.chain.grid.rate_hz();
+                (origin + travel, resolution + MODEL_ERROR * travel)
+            })
+        };
+        let stations = found.into_iter().zip(&roster.stations);
+        let onsets: Vec<_> = stations
+            .map(|(found, (_, at))| found.unwrap_or_else(|| predict(at)))
+            .collect();
+        let until = onsets
+            .iter()
+            .flatten()
+            .map(|(onset, near)| onset + near)
+            .fold(origin, f64::max);
+        Self {
+            peak: winner.peak,
+            origin,
+            position,
+            onsets,
+            until,
+        }
+    }
+
+    /// Whether `candidate` is within `min_separation_s` of this event, at the same place.
+    fn is_too_close(&self, candidate: &Candidate, rules: &Rules) -> bool {
+        let apart_s = rules
+            .chain
+            .grid
+            .seconds(candidate.origin() - self.origin)
+            .abs();
+        rules
+            .settings
+            .min_separation_s
+            .is_some_and(|least| apart_s < least)
+            && {
+                let from_template = candidate
+                    .master
+                    .template
+                    .event
+                    .position
+                    .offset_to(&self.position);
+                (from_template - candidate.offset).xy().norm()
+                    <= rules.settings.separation_radius_km
+            }
+    }
+}
+
+/// For each virtual station, whether the candidate's arrival there belongs to an event.
+pub fn lost(events: &VecDeque<Claims>, candidate: &Candidate) -> Vec<bool> {
+    let stations = || {
+        candidate
+            .master
+            .template
+            .stations
+            .iter()
+            .zip(&candidate.hits)
+    };
+    let onsets =
+        || stations().map(|(station, hit)| Some(hit.as_ref()?.start as f64 + station.onset()));
+    let (first, last) = onsets()
+        .flatten()
+        .fold((f64::MAX, f64::MIN), |(a, b), t| (a.min(t), b.max(t)));
+    let mut lost = vec![false; candidate.hits.len()];
+    for event in events
+        .iter()
+        .filter(|event| first <= event.until && event.origin <= last)
+    {
+        for ((lost, onset), (station, _)) in lost.iter_mut().zip(onsets()).zip(stations()) {
+            let claimed = event.onsets[station.station];
+            *lost |= onset
+                .is_some_and(|onset| claimed.iter().any(|(at, near)| (onset - at).abs() <= *near));
+        }
+    }
+    lost
+}
+
+/// Whether the claims alone rule a candidate out, without a look at the data.
+pub fn rule_out(events: &VecDeque<Claims>, candidate: &Candidate, rules: &Rules) -> bool {
+    let lost = lost(events, candidate)
+        .into_iter()
+        .filter(|&lost| lost)
+        .count();
+    let left = candidate.hits.iter().flatten().count() - lost;
+    let settings = &rules.settings.association;
+    let too_many_lost = match candidate.evidence {
+        Evidence::Phases { .. } => lost > settings.max_lost_phases || left < settings.min_phases,
+        Evidence::Stack { .. } => lost > left,
+    };
+    too_many_lost
+        || events
+            .iter()
+            .any(|event| event.is_too_close(candidate, rules))
+}

@@ -1,0 +1,234 @@
+//! Makes one event of all the candidates for one earthquake, and keeps two earthquakes two.
+//!
+//! The best candidate of a stretch of time wins. Its event claims its arrivals at every station,
+//! and its template is subtracted from the data. A candidate is dropped if it leans on claimed
+//! arrivals, or does not hold up in what is left. What is left is also searched again, for
+//! earthquakes that the winner was hiding.
+
+mod claims;
+mod pool;
+mod residual;
+mod scrutiny;
+
+use std::collections::VecDeque;
+
+use rayon::prelude::*;
+
+use crate::detect::{self, Candidate, Findings, Rules, SLOT};
+use crate::domain::{Event, Flag, VelocityModel};
+use crate::measure::{Measured, Samples, measure};
+use crate::templates::Roster;
+use claims::Claims;
+use pool::{Entry, Pool};
+use residual::Subtracted;
+
+/// Times that the choice may move on to a better, later candidate before it is made. Without a
+/// limit, a rising sequence would put it off for ever.
+const HOPS: usize = 3;
+/// The winner's template and its runners-up, with which the residual is searched.
+const RESCANNED: usize = 4;
+/// Earthquakes found under earthquakes found under this many others are not looked beneath.
+const GENERATIONS: u8 = 2;
+
+/// What the resolver reads but does not own.
+pub struct Context<'a, S> {
+    pub data: &'a S,
+    pub rules: &'a Rules,
+    pub roster: &'a Roster,
+    pub model: &'a VelocityModel,
+}
+
+#[derive(Clone)]
+pub struct Resolver {
+    /// Candidates within this many samples of each other may be rivals.
+    reach: i64,
+    /// Settled candidates of slots that some template has yet to search.
+    incoming: Pool,
+    /// Candidates from incomplete data, until their slots are searched for good.
+    early: Pool,
+    /// Candidates of complete slots that no event has yet ruled out.
+    pool: Pool,
+    /// Of recent events.
+    claims: VecDeque<Claims>,
+    subtracted: Subtracted,
+    /// All settled candidates before this grid index have been handed in.
+    frontier: i64,
+}
+
+impl Resolver {
+    /// `drift` is the most by which any template's stack peaks away from its origin time.
+    pub fn new(rules: &Rules, drift: i64) -> Self {
+        let separation = rules
+            .chain
+            .grid
+            .samples(rules.settings.min_separation_s.unwrap_or(0.0));
+        Self {
+            reach: separation.max(rules.shape.longest as i64) + 2 * drift + SLOT as i64,
+            incoming: Pool::default(),
+            early: Pool::default(),
+            pool: Pool::default(),
+            claims: VecDeque::new(),
+            subtracted: Subtracted::default(),
+            frontier: i64::MIN / 2,
+        }
+    }
+
+    /// How far behind the frontier an event may still be made.
+    pub fn look_back(&self) -> i64 {
+        (HOPS as i64 + 2 + i64::from(GENERATIONS)) * (self.reach + SLOT as i64)
+    }
+
+    /// No event is still to be made with its origin before this grid index.
+    pub fn settled(&self) -> i64 {
+        self.pool.earliest().unwrap_or(self.frontier) - (1 + i64::from(GENERATIONS)) * self.reach
+    }
+
+    /// Takes what the detectors found, and returns the events that nothing can now change.
+    /// `memory` is how long before the frontier an origin's windows can still matter.
+    pub fn advance<S: Samples>(
+        &mut self,
+        findings: Findings,
+        frontier: i64,
+        memory: i64,
+        context: &Context<'_, S>,
+    ) -> Vec<Event> {
+        self.incoming
+            .extend(findings.settled.into_iter().map(Entry::new));
+        self.early
+            .extend(findings.early.into_iter().map(Entry::new));
+        self.frontier = frontier;
+        self.early.take_before(frontier);
+        let complete = self.incoming.take_before(frontier);
+        self.admit(complete, context.rules);
+        let events = self.decide(true, context);
+        let forgotten = self.settled() - memory;
+        self.claims.retain(|claims| claims.peak as i64 >= forgotten);
+        self.subtracted.forget_before(forgotten);
+        events
+    }
+
+    /// The events that would be made if nothing more came.
+    pub fn preview<S: Samples>(&self, context: &Context<'_, S>) -> Vec<Event> {
+        let mut draft = Self {
+            frontier: i64::MAX / 2,
+            ..self.clone()
+        };
+        let waiting = [
+            draft.incoming.take_before(i64::MAX),
+            draft.early.take_before(i64::MAX),
+        ];
+        draft.admit(waiting.concat(), context.rules);
+        draft.decide(false, context)
+    }
+
+    fn admit(&mut self, mut entries: Vec<Entry>, rules: &Rules) {
+        entries.retain(|entry| !claims::rule_out(&self.claims, &entry.candidate, rules));
+        self.pool.admit(entries);
+    }
+
+    fn decide<S: Samples>(&mut self, rescan: bool, context: &Context<'_, S>) -> Vec<Event> {
+        let mut events = Vec::new();
+        while let Some(winner) = self.pool.take_winner(self.reach, HOPS, self.frontier) {
+            let Some(Measured { event, starts }) = self.examine(&winner.candidate, context) else {
+                continue;
+            };
+            let Context { data, rules, .. } = *context;
+            self.subtracted.subtract(&winner.candidate, &starts, data);
+            self.claims
+                .push_back(Claims::new(&winner.candidate, &event, &starts, context));
+            let beaten = self
+                .pool
+                .remove(|rival| claims::rule_out(&self.claims, rival, rules));
+            if rescan && winner.generation < GENERATIONS {
+                self.search_beneath(winner, beaten, context);
+            }
+            events.push(event);
+        }
+        events
+    }
+
+    /// Measures a winner, unless it is only an effect of the events already made.
+    fn examine<S: Samples>(
+        &self,
+        candidate: &Candidate,
+        context: &Context<'_, S>,
+    ) -> Option<Measured> {
+        let Context {
+            data,
+            rules,
+            roster,
+            ..
+        } = *context;
+        if claims::rule_out(&self.claims, candidate, rules) {
+            return None;
+        }
+        let residual = self.subtracted.residual(data);
+        let lost = claims::lost(&self.claims, candidate);
+        let overlaps = self.subtracted.touches(candidate);
+        if (overlaps || lost.contains(&true))
+            && !scrutiny::stands_alone(candidate, &lost, &residual, rules)
+        {
+            return None;
+        }
+        let mut measured = measure(candidate, &residual, rules, roster)?;
+        let near =
+            |claims: &Claims| (claims.peak - candidate.peak).abs() < rules.shape.longest as f64;
+        measured
+            .event
+            .flags
+            .extend((overlaps && self.claims.iter().any(near)).then_some(Flag::Overlapping));
+        Some(measured)
+    }
+
+    /// Searches what a winner's subtraction left, with the templates that matched it best. They
+    /// are the likeliest to match its neighbours, and their number does not grow with the bank.
+    fn search_beneath<S: Samples>(
+        &mut self,
+        winner: Entry,
+        mut beaten: Vec<Candidate>,
+        context: &Context<'_, S>,
+    ) {
+        let rules = context.rules;
+        let window = rules.shape.longest as i64;
+        if rules
+            .chain
+            .grid
+            .samples(rules.settings.min_separation_s.unwrap_or(0.0))
+            >= window
+        {
+            return;
+        }
+        // Only those of the winner's own time are sure to be here, however the data arrived.
+        beaten.retain(|rival| (rival.peak - winner.candidate.peak).abs() < window as f64);
+        beaten.sort_by(|a, b| b.rank(a));
+        let mut chosen: Vec<&Candidate> = Vec::new();
+        for candidate in [&winner.candidate]
+            .into_iter()
+            .chain(&beaten)
+            .filter(|c| !c.is_picked())
+        {
+            let is_new = !chosen
+                .iter()
+                .any(|other| std::ptr::eq(&*other.master, &*candidate.master));
+            if is_new && chosen.len() < RESCANNED {
+                chosen.push(candidate);
+            }
+        }
+        let residual = self.subtracted.residual(context.data);
+        let around = winner.candidate.peak as i64;
+        let found = chosen.par_iter().flat_map_iter(|like| {
+            let read = |channel, band, range| residual.read(channel, band, range);
+            detect::rescan(
+                like,
+                rules,
+                around - window..around + window + SLOT as i64,
+                read,
+            )
+        });
+        let entries = found.map(|candidate| Entry {
+            candidate,
+            generation: winner.generation + 1,
+        });
+        self.admit(entries.collect(), rules);
+    }
+}
