@@ -25,7 +25,7 @@ pub use geometry::GridSettings;
 pub use master::Master;
 pub use match_locate::rescan;
 pub use matcher::{Findings, Lanes, Matcher, Scratch};
-pub use noise::WARM_UP;
+pub use noise::{MEMORY as NOISE_MEMORY, WARM_UP};
 pub use rules::Rules;
 pub use settings::DetectionSettings;
 pub use trace::Lane;

@@ -12,7 +12,7 @@ use super::{BLOCK, SLOT};
 /// The standard deviation of a Gaussian, in MADs.
 pub(super) const SIGMA_PER_MAD: f64 = 1.4826;
 /// Blocks in a figure: 11 minutes at 50 Hz.
-const MEMORY: i64 = 64;
+pub const MEMORY: i64 = 64;
 /// Blocks that a start without a figure waits for. Its own time is then judged by them, so
 /// nothing is lost.
 pub const WARM_UP: i64 = 4;

@@ -8,7 +8,9 @@ use rayon::prelude::*;
 use super::Progress;
 use super::inputs::Inputs;
 use crate::correlate::Spectra;
-use crate::detect::{BLOCK, Findings, Lane, Lanes, Master, Matcher, Rules, Scratch, WARM_UP};
+use crate::detect::{
+    BLOCK, Findings, Lane, Lanes, Master, Matcher, NOISE_MEMORY, Rules, Scratch, WARM_UP,
+};
 use crate::domain::{ChannelHealth, Event, Network, Phase, Segment, Status, Time};
 use crate::measure::Samples;
 use crate::resolve::{Context, Resolver};
@@ -128,6 +130,13 @@ impl Engine {
             .chain
             .grid
             .seconds(longest_step(&self.setup.rules) as f64)
+    }
+
+    /// How long before a time a new engine must start, to judge it as one that never stopped.
+    pub fn memory_s(&self) -> f64 {
+        let rules = &self.setup.rules;
+        let samples = NOISE_MEMORY * BLOCK as i64 + drain_time(rules, &self.span, &self.resolver);
+        rules.chain.grid.seconds(samples as f64) + rules.chain.settling_s()
     }
 
     /// Whether that much is complete and waiting.

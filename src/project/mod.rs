@@ -9,6 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+pub use bank::Recut;
 pub use recorder::Recorder;
 pub use scan::scan;
 
