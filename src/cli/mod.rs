@@ -2,7 +2,9 @@
 
 mod options;
 mod replay;
+mod run;
 mod scan;
+mod serve;
 mod simulate;
 
 use std::io::IsTerminal;
@@ -21,8 +23,12 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Monitor the network live
+    Run(run::Args),
     /// Find the earthquakes in waveform files, store them and print them
     Scan(scan::Args),
+    /// Serve the stored events over HTTP, without monitoring
+    Serve(serve::Args),
     /// Serve recorded waveforms over SeedLink
     Replay(replay::Args),
     /// Write a synthetic data set whose earthquakes are known
@@ -35,6 +41,8 @@ pub fn run() -> ExitCode {
     start_logging();
     let outcome = match cli.command {
         Command::Scan(args) => scan::run(args),
+        Command::Run(args) => run::run(args),
+        Command::Serve(args) => serve::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Simulate(args) => simulate::run(args),
     };

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::api::HttpSettings;
 use crate::detect::{DetectionSettings, GridSettings};
 use crate::domain::Aliases;
+use crate::seedlink::{self, ClientSettings};
 use crate::signal::ProcessingSettings;
 use crate::templates::TemplateSettings;
 
@@ -54,6 +55,7 @@ pub struct SourceSettings {
     pub seedlink: Vec<String>,
     /// How long events wait for a late station before they become final without it.
     pub max_wait_s: f64,
+    pub link: ClientSettings,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -85,7 +87,30 @@ impl Default for SourceSettings {
         Self {
             seedlink: Vec::new(),
             max_wait_s: 30.0,
+            link: ClientSettings::default(),
         }
+    }
+}
+
+impl SourceSettings {
+    fn validate(&self) -> Result<(), String> {
+        for (i, server) in self.seedlink.iter().enumerate() {
+            if !seedlink::is_address(server) {
+                return Err(format!(
+                    "source.seedlink has {server:?}; write host or host:port, such as \
+                     \"127.0.0.1:18000\""
+                ));
+            }
+            if self.seedlink[..i].contains(server) {
+                return Err(format!("source.seedlink has {server:?} twice; remove one"));
+            }
+        }
+        let wait = self.max_wait_s;
+        if !(0.1..=1800.0).contains(&wait) {
+            return Err(format!("source.max_wait_s is {wait}; use 0.1 to 1800"));
+        }
+        let link = self.link.validate();
+        link.map_err(|cause| format!("source.link.{cause}"))
     }
 }
 
@@ -95,10 +120,7 @@ impl Settings {
         self.templates.validate(self.processing.sample_rate_hz)?;
         self.detection.validate()?;
         self.grid.validate()?;
-        let wait = self.source.max_wait_s;
-        if !(0.1..=1800.0).contains(&wait) {
-            return Err(format!("source.max_wait_s is {wait}; use 0.1 to 1800"));
-        }
+        self.source.validate()?;
         if self.cluster != ClusterSettings::default() {
             return Err("[cluster] is set, but this version runs on one machine; remove it".into());
         }

@@ -56,6 +56,13 @@ fn a_bad_value_names_its_key() {
             &["templates.s_window_s=[3, -1]"],
             "templates.s_window_s is [3, -1]",
         ),
+        (
+            "",
+            &["source.link.timeout_s=0"],
+            "source.link.timeout_s is 0",
+        ),
+        ("", &["source.seedlink=['sl://localhost:1']"], "host:port"),
+        ("", &["source.seedlink=['::1', '::1']"], "twice"),
         ("", &["grid"], "section.key=VALUE"),
     ] {
         let message = parse(text, overrides).unwrap_err();

@@ -28,3 +28,14 @@ pub fn on_signal() -> std::io::Result<CancellationToken> {
     });
     Ok(stop)
 }
+
+/// Runs `task` on a new runtime, with a token that a signal cancels.
+pub fn until_signal(
+    task: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async { task(on_signal()?).await });
+    // Dropping it would wait for any name lookup that hangs.
+    runtime.shutdown_background();
+    outcome
+}

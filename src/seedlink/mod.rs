@@ -5,7 +5,7 @@ mod command;
 mod frame;
 mod server;
 
-pub use client::{ClientSettings, Content, Delivery, LinkStatus, Subscription, follow};
+pub use client::{ClientSettings, Content, Delivery, LinkStatus, Subscription, follow, is_address};
 pub use command::Version;
 pub use server::{Pace, serve};
 

@@ -111,6 +111,18 @@ async fn read(socket: &mut Option<TcpStream>, buffer: &mut [u8]) -> io::Result<u
     }
 }
 
+/// Whether `server` is written `host` or `host:port`.
+pub fn is_address(server: &str) -> bool {
+    let address = with_port(server);
+    let is_name = |host: &str| {
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
+        !host.is_empty() && host.chars().all(is_allowed)
+    };
+    let named = address.split_once(':');
+    address.parse::<SocketAddr>().is_ok()
+        || named.is_some_and(|(host, port)| is_name(host) && port.parse::<u16>().is_ok())
+}
+
 fn with_port(server: &str) -> String {
     match server.trim_matches(['[', ']']).parse::<IpAddr>() {
         Ok(address) => SocketAddr::new(address, DEFAULT_PORT).to_string(),

@@ -9,7 +9,7 @@ mod settings;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use driver::follow;
+pub use driver::{follow, is_address};
 pub use settings::ClientSettings;
 
 use super::Version;

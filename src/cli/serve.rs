@@ -1,0 +1,27 @@
+//! `aftermatch serve`.
+
+use anyhow::Result;
+
+use super::options::Options;
+use crate::api::{self, Service};
+use crate::daemon;
+use crate::store::Store;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    options: Options,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let settings = args.options.load()?;
+    if Store::open(&settings.data_dir)?.last_seq()? == 0 {
+        let folder = settings.data_dir.display();
+        tracing::warn!("{folder} holds no event yet; `run` and `scan` add them");
+    }
+    let service = Service::new(settings.data_dir, settings.http);
+    daemon::until_signal(async |stop| {
+        let listener = daemon::listen(&service).await?;
+        Ok(api::serve(listener, service, stop).await?)
+    })
+}

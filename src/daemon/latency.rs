@@ -1,0 +1,47 @@
+//! When the data that an event needed arrived.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::domain::{Event, Phase, Time};
+use crate::templates::{Roster, TemplateSettings};
+
+/// For each channel: a minute of the shortest packets, and hours of the usual ones.
+const RECORDS_KEPT: usize = 1024;
+
+pub struct Receipts {
+    /// By the roster's numbers: what each record held and when it came, in order of arrival.
+    channels: Vec<VecDeque<(Range<Time>, Duration)>>,
+    /// From the P and the S onset to the end of its window.
+    window_ends_s: [f64; 2],
+}
+
+impl Receipts {
+    pub fn new(roster: &Roster, templates: &TemplateSettings) -> Self {
+        Self {
+            channels: vec![VecDeque::new(); roster.channels.len()],
+            window_ends_s: [Phase::P, Phase::S].map(|phase| templates.window_s(phase)[1]),
+        }
+    }
+
+    pub fn note(&mut self, channel: usize, span: Range<Time>, arrived: Duration) {
+        let records = &mut self.channels[channel];
+        if records.len() == RECORDS_KEPT {
+            records.pop_front();
+        }
+        records.push_back((span, arrived));
+    }
+
+    /// When the last of the event's windows was completed. Of two copies, the first counts.
+    pub fn completed(&self, event: &Event, roster: &Roster) -> Option<Duration> {
+        let arrivals = event.picks.iter().flat_map(|pick| {
+            let end = (pick.time).plus_seconds(self.window_ends_s[pick.phase as usize]);
+            pick.channels.iter().filter_map(move |window| {
+                let mut records = self.channels[roster.number(&window.channel)?].iter();
+                Some(records.find(|(span, _)| span.contains(&end))?.1)
+            })
+        });
+        arrivals.max()
+    }
+}
