@@ -1,1 +1,152 @@
-//! repeaters
+//! Repeating earthquakes: events that broke the same patch. Like waveforms only nominate a pair,
+//! and its separation against the size of its ruptures decides. See `docs/relocation.md`.
+
+mod double_difference;
+mod multi_segment;
+mod rupture;
+mod settings;
+#[cfg(test)]
+mod tests;
+
+use rayon::prelude::*;
+
+use double_difference::Station;
+pub use settings::RepeaterSettings;
+
+use crate::domain::{Evidence, Ground, Phase, Position, Recording, Verdict};
+use crate::relocate::{Delay, Excerpt, Relocator, groups};
+use crate::signal::median;
+
+const SECONDS_PER_DAY: f64 = 86_400.0;
+
+pub struct Judge<'a> {
+    pub settings: &'a RepeaterSettings,
+    pub relocator: &'a Relocator<'a>,
+}
+
+/// What a judge needs of one event.
+#[derive(Clone, Copy)]
+pub struct Suspect<'a> {
+    /// From [`Relocator::excerpt`].
+    pub phases: &'a Excerpt,
+    /// From [`Judge::excerpt`].
+    pub train: &'a Excerpt,
+    /// The best that is known.
+    pub position: Position,
+}
+
+#[derive(Clone, Debug)]
+pub struct Judgement {
+    pub events: [usize; 2],
+    pub ground: Ground,
+    pub evidence: Evidence,
+}
+
+impl Judge<'_> {
+    /// The wave trains, whose likeness is measured.
+    pub fn excerpt(&self, recording: &Recording) -> Excerpt {
+        multi_segment::excerpt(&self.relocator.excerpter, recording, self.settings.window_s)
+    }
+
+    pub fn judge(&self, events: &[Suspect<'_>], pairs: &[[usize; 2]]) -> Vec<Judgement> {
+        let judge = |&pair: &[usize; 2]| {
+            let mut evidence = Evidence::default();
+            Judgement {
+                events: pair,
+                ground: self.decide(pair.map(|event| events[event]), &mut evidence),
+                evidence,
+            }
+        };
+        pairs.par_iter().map(judge).collect()
+    }
+
+    /// The cheap tests come first.
+    fn decide(&self, pair: [Suspect<'_>; 2], evidence: &mut Evidence) -> Ground {
+        let settings = self.settings;
+        let [first, second] = pair.map(|event| event.phases);
+        let magnitudes = first.magnitude.zip(second.magnitude);
+        evidence.magnitude_difference = magnitudes.map(|(a, b)| (a - b).abs());
+        // The allowance is for decimals: 2.2 - 1.7 is a little more than 0.5.
+        if evidence.magnitude_difference > Some(settings.max_magnitude_difference + 1e-9) {
+            return Ground::MagnitudesDiffer;
+        }
+        let interval_days = second.time.seconds_since(first.time).abs() / SECONDS_PER_DAY;
+        if interval_days < settings.min_interval_days {
+            return Ground::TooSoon;
+        }
+        if let Err(ground) = self.screen(pair, evidence) {
+            return ground;
+        }
+        if settings.rule == rupture::Rule::Similarity {
+            return Ground::Similar;
+        }
+        evidence.limit_km = magnitudes.and_then(|(a, b)| {
+            let radius_km = |magnitude| rupture::radius_km(magnitude, settings.stress_drop_mpa);
+            settings.rule.limit_km([a, b].map(radius_km))
+        });
+        let stations = self.double_differences(pair);
+        evidence.timed_stations = Some(stations.len());
+        let reach_km = evidence.limit_km.unwrap_or_default();
+        let Some(found) = double_difference::separation(&stations, reach_km) else {
+            return Ground::TooFewStations;
+        };
+        let (km, uncertainty_km) = (found.offset.norm(), found.uncertainty_km);
+        (evidence.separation_km, evidence.uncertainty_km) = (Some(km), Some(uncertainty_km));
+        match evidence.limit_km {
+            None => Ground::NoMagnitude,
+            Some(limit_km) if km + uncertainty_km <= limit_km => Ground::SamePatch,
+            Some(limit_km) if km - uncertainty_km > limit_km => Ground::Apart,
+            Some(_) => Ground::Unresolved,
+        }
+    }
+
+    fn screen(&self, pair: [Suspect<'_>; 2], evidence: &mut Evidence) -> Result<(), Ground> {
+        let RepeaterSettings {
+            min_cc,
+            min_stations,
+            average_cc,
+            ..
+        } = *self.settings;
+        let ccs =
+            multi_segment::similarities(&self.relocator.excerpter, pair[0].train, pair[1].train);
+        evidence.cc = Some(median(ccs.clone()).ok_or(Ground::NoCommonChannel)?);
+        let similar = ccs.iter().filter(|&&cc| cc >= min_cc).count();
+        evidence.similar_stations = Some(similar);
+        if ccs.len() < min_stations {
+            return Err(Ground::TooFewStations);
+        }
+        let passes = match average_cc {
+            true => ccs.iter().sum::<f64>() >= min_cc * ccs.len() as f64,
+            false => similar >= min_stations,
+        };
+        passes.then_some(()).ok_or(Ground::Dissimilar)
+    }
+
+    fn double_differences(&self, [first, second]: [Suspect<'_>; 2]) -> Vec<Station> {
+        let station = |difference: &Delay| {
+            let sensor = first.phases.window(difference.path)?.sensor;
+            let [p, s] = [Phase::P, Phase::S]
+                .map(|phase| self.relocator.model.ray(phase, &first.position, &sensor));
+            Some(Station {
+                gradient_s_km: p.slowness - s.slowness,
+                difference_s: difference.seconds,
+                variance_s2: difference.variance_s2,
+            })
+        };
+        let differences = self.relocator.s_minus_p(first.phases, second.phases);
+        differences.iter().filter_map(station).collect()
+    }
+}
+
+/// The sets of events that chains of repeaters join. Events and sets are in the order of their
+/// numbers, which are under `count`.
+pub fn families(count: usize, judgements: &[Judgement]) -> Vec<Vec<usize>> {
+    let repeats = (judgements.iter()).filter(|pair| pair.ground.verdict() == Verdict::Yes);
+    let mut families = vec![Vec::new(); count];
+    let firsts = groups(count, repeats.map(|pair| pair.events));
+    for (event, first) in firsts.into_iter().enumerate() {
+        families[first].push(event);
+    }
+    families.retain(|family| family.len() > 1);
+    families
+}

@@ -11,6 +11,7 @@ mod template;
 
 pub use bank::{Bank, Roster};
 pub use cut::{Cutter, Margins, Recipe};
+pub use onsets::Onsets;
 pub use prepare::{Prepared, Preparer};
 pub use settings::TemplateSettings;
 pub use skip::{Reason, Skip};

@@ -1,0 +1,57 @@
+//! Confidence regions from a covariance that was itself estimated from few residuals.
+
+use nalgebra::Matrix3;
+
+use crate::domain::Uncertainty;
+
+/// The 97.5 % points of Student's t for 1 to 4 degrees of freedom.
+const STUDENT: [f64; 4] = [12.706, 4.303, 3.182, 2.776];
+
+/// How many standard errors hold 95 % along one axis.
+pub fn interval_factor(freedom: usize) -> f64 {
+    let n = freedom.max(1) as f64;
+    // Beyond the table, the series in 1 / n is good to 0.01.
+    let series = 1.96 + 2.372 / n + 2.823 / (n * n) + 2.556 / n.powi(3);
+    STUDENT.get(n as usize - 1).copied().unwrap_or(series)
+}
+
+/// The same for the axes of an ellipse: the root of twice the 95 % point of F(2, freedom).
+fn ellipse_factor(freedom: usize) -> f64 {
+    let n = freedom.max(1) as f64;
+    (n * (0.05_f64.powf(-2.0 / n) - 1.0)).sqrt()
+}
+
+/// The epicentre's 95 % ellipse and the depth's 95 % interval. Depth is unresolved, and left out,
+/// when that interval reaches beyond `radius_km`.
+pub fn region(covariance_km2: &Matrix3<f64>, freedom: usize, radius_km: f64) -> Uncertainty {
+    let (east, north, both) = (covariance_km2.m11, covariance_km2.m22, covariance_km2.m12);
+    let (mean, excess) = ((north + east) / 2.0, ((north - east) / 2.0).hypot(both));
+    let axis_km = |variance: f64| ellipse_factor(freedom) * variance.max(0.0).sqrt();
+    let depth_km = interval_factor(freedom) * covariance_km2.m33.sqrt();
+    Uncertainty {
+        semi_major_km: axis_km(mean + excess),
+        semi_minor_km: axis_km(mean - excess),
+        azimuth_deg: ((2.0 * both).atan2(north - east).to_degrees() / 2.0).rem_euclid(180.0),
+        depth_km: (depth_km < radius_km).then_some(depth_km),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::domain::Offset;
+
+    #[test]
+    fn a_region_follows_its_covariance_and_the_tables() {
+        let (east, north) = 120_f64.to_radians().sin_cos();
+        let along = Offset::new(east, north, 0.0);
+        let covariance = along * along.transpose() * 3.0 + Matrix3::identity();
+        let found = region(&covariance, 10, 5.0);
+        // F(2, 10) has its 95 % point at 4.103, and t its 97.5 % point at 2.228.
+        assert!((found.semi_minor_km - 8.206_f64.sqrt()).abs() < 1e-3);
+        assert!((found.semi_major_km - 2.0 * found.semi_minor_km).abs() < 1e-9);
+        assert!((found.azimuth_deg - 120.0).abs() < 1e-9);
+        assert!((found.depth_km.unwrap() - 2.228).abs() < 1e-3);
+        assert_eq!(region(&covariance, 10, 2.0).depth_km, None);
+    }
+}
