@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Shared;
 use super::request::{Parameters, Refusal};
-use crate::domain::{Event, Status, TemplateSummary};
+use crate::domain::{Event, Family, Status, TemplateSummary};
 use crate::store::{EventFilter, Page, Store};
 
 const DEFAULT_PAGE: u32 = 100;
@@ -29,6 +29,11 @@ struct Events {
 #[derive(Serialize)]
 struct Templates {
     templates: Vec<TemplateSummary>,
+}
+
+#[derive(Serialize)]
+pub struct Families {
+    families: Vec<Family>,
 }
 
 pub async fn events(
@@ -68,6 +73,15 @@ pub async fn templates(
         Ok(Json(Templates { templates }).into_response())
     };
     Ok(shared.readers.read(reply).await?)
+}
+
+pub async fn families(
+    State(shared): State<Arc<Shared>>,
+    parameters: Parameters,
+) -> Result<Json<Families>, Refusal> {
+    parameters.finish()?;
+    let families = shared.readers.read(Store::families).await?;
+    Ok(Json(Families { families }))
 }
 
 fn filter(mut given: Parameters) -> Result<EventFilter, Refusal> {

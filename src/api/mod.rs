@@ -144,6 +144,7 @@ fn router(shared: &Arc<Shared>, stop: &CancellationToken) -> Router {
         .route("/api/v1/events", get(catalog::events))
         .route("/api/v1/events/{id}", get(catalog::event))
         .route("/api/v1/templates", get(catalog::templates))
+        .route("/api/v1/families", get(catalog::families))
         .route("/api/v1/channels", get(health::channels))
         .route("/api/v1/stream", stream)
         .route("/metrics", get(metrics::scrape))

@@ -1,6 +1,9 @@
 //! The command line: one file per command.
 
+mod export;
 mod options;
+mod relocate;
+mod repeaters;
 mod replay;
 mod run;
 mod scan;
@@ -29,6 +32,12 @@ enum Command {
     Scan(scan::Args),
     /// Serve the stored events over HTTP, without monitoring
     Serve(serve::Args),
+    /// Relocate the stored events precisely against each other, and print them
+    Relocate(relocate::Args),
+    /// Find the stored events that broke the same patch, and print their families
+    Repeaters(repeaters::Args),
+    /// Write the stored catalogue
+    Export(export::Args),
     /// Serve recorded waveforms over SeedLink
     Replay(replay::Args),
     /// Write a synthetic data set whose earthquakes are known
@@ -43,6 +52,9 @@ pub fn run() -> ExitCode {
         Command::Scan(args) => scan::run(args),
         Command::Run(args) => run::run(args),
         Command::Serve(args) => serve::run(args),
+        Command::Relocate(args) => relocate::run(args),
+        Command::Repeaters(args) => repeaters::run(args),
+        Command::Export(args) => export::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Simulate(args) => simulate::run(args),
     };

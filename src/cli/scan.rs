@@ -27,11 +27,23 @@ pub struct Args {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Format {
+pub enum Format {
     Table,
     Jsonl,
     Csv,
     Quakeml,
+}
+
+impl Format {
+    pub fn print(self, events: &[Event]) -> std::io::Result<()> {
+        let write = match self {
+            Self::Table => write_table,
+            Self::Jsonl => write_jsonl,
+            Self::Csv => write_csv,
+            Self::Quakeml => write_quakeml,
+        };
+        write(events, stdout().lock())
+    }
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -53,13 +65,7 @@ pub fn run(args: Args) -> Result<()> {
         .filter_map(|id| project.store.event(id).transpose());
     let mut events = stored.collect::<Result<Vec<Event>, _>>()?;
     events.sort_by_key(|event| event.time);
-    let write = match args.format {
-        Format::Table => write_table,
-        Format::Jsonl => write_jsonl,
-        Format::Csv => write_csv,
-        Format::Quakeml => write_quakeml,
-    };
-    Ok(write(&events, stdout().lock())?)
+    Ok(args.format.print(&events)?)
 }
 
 /// Scans on the compute threads. The bar shows only on a terminal.

@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 use crate::api::HttpSettings;
 use crate::detect::{DetectionSettings, GridSettings};
 use crate::domain::Aliases;
+use crate::relocate::RelocationSettings;
+use crate::repeaters::RepeaterSettings;
 use crate::seedlink::{self, ClientSettings};
 use crate::signal::ProcessingSettings;
 use crate::templates::TemplateSettings;
@@ -37,6 +39,8 @@ pub struct Settings {
     pub processing: ProcessingSettings,
     pub detection: DetectionSettings,
     pub grid: GridSettings,
+    pub relocation: RelocationSettings,
+    pub repeaters: RepeaterSettings,
     pub http: HttpSettings,
     pub cluster: ClusterSettings,
 }
@@ -75,6 +79,8 @@ impl Default for Settings {
             processing: ProcessingSettings::default(),
             detection: DetectionSettings::default(),
             grid: GridSettings::default(),
+            relocation: RelocationSettings::default(),
+            repeaters: RepeaterSettings::default(),
             http: HttpSettings::default(),
             cluster: ClusterSettings::default(),
         }
@@ -121,6 +127,8 @@ impl Settings {
         self.detection.validate()?;
         self.grid.validate()?;
         self.source.validate()?;
+        self.relocation.validate()?;
+        self.repeaters.validate()?;
         if self.cluster != ClusterSettings::default() {
             return Err("[cluster] is set, but this version runs on one machine; remove it".into());
         }

@@ -15,7 +15,7 @@ use super::sources::{self, Heard};
 use super::status::{self, ChannelLog, News};
 use crate::api::{MonitorStatus, Service, SourceStatus};
 use crate::domain::{Action, Status, Time};
-use crate::project::{Feed, Project, Recorder};
+use crate::project::{Feed, Follower, Project, Recorder};
 use crate::seedlink::{Content, Delivery, LinkStatus};
 use crate::store::{Store, WriterLock};
 
@@ -82,6 +82,8 @@ impl Driver {
     /// has any, which keeps latency low, but then rests for half the time that it worked, which
     /// keeps a third of the machine free. Under load the steps grow by themselves.
     pub fn run(mut self, runtime: &Handle) -> Result<()> {
+        let service = self.service.clone();
+        let _follower = Follower::start(&self.project, move |changes| service.publish(changes))?;
         let mut queue = self.subscribe(runtime);
         while !self.stop.is_cancelled() {
             self.update_status();

@@ -50,6 +50,11 @@ impl DetectionSettings {
                 r#"detection.methods is empty; try ["match-locate", "association"]"#.into(),
             );
         }
+        if self.methods.contains(&Method::Catalog) {
+            return Err(
+                r#"detection.methods has "catalog", which detects nothing; remove it"#.into(),
+            );
+        }
         within(
             "detection.false_alarms_per_day",
             self.false_alarms_per_day,

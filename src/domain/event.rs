@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ChannelId, Phase, Position, Segment, StationId, Time};
+use super::{ChannelId, Origin, Phase, Position, Relocation, Repeater, Segment, StationId, Time};
 
 /// A detected earthquake.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,6 +47,13 @@ pub struct Event {
     pub uncertainty: Option<Uncertainty>,
     pub flags: Vec<Flag>,
     pub picks: Vec<Arrival>,
+    /// Where it was put before, oldest first. The first is as detected or catalogued.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub origins: Vec<Origin>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relocation: Option<Relocation>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repeater: Option<Repeater>,
 }
 
 impl Event {
@@ -73,6 +80,8 @@ pub enum Method {
     MatchedFilter,
     Weak,
     Association,
+    /// Not detected: a template's earthquake, as the catalogue has it.
+    Catalog,
 }
 
 /// A phase picked by correlation.
@@ -83,7 +92,7 @@ pub struct Arrival {
     pub time: Time,
     /// Mean over `channels`.
     pub cc: f64,
-    /// Picked minus predicted from the event's origin.
+    /// Picked minus predicted from the event's origin as detected.
     pub residual_s: f64,
     pub channels: Vec<ChannelMatch>,
 }
@@ -120,6 +129,8 @@ pub enum Flag {
     Clipped,
     /// Found or measured after a stronger earthquake in the same seconds was subtracted.
     Overlapping,
+    /// Relocation could tie it to no other event, and left it in place.
+    Unbonded,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -149,6 +160,7 @@ macro_rules! displayed_as_serialized {
         }
     )*};
 }
+pub(super) use displayed_as_serialized;
 displayed_as_serialized!(Status, Method, Flag, Action);
 
 #[cfg(test)]
@@ -178,6 +190,9 @@ impl Event {
             false_alarms_per_day: 1e-9,
             uncertainty: None,
             flags: Vec::new(),
+            origins: Vec::new(),
+            relocation: None,
+            repeater: None,
             picks: vec![Arrival {
                 station: channel.station.clone(),
                 phase: Phase::S,

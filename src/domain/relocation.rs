@@ -1,8 +1,37 @@
-//! What relocation and the search for repeaters add to an event.
+//! What relocation adds to an event.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+
+use super::event::displayed_as_serialized;
+use super::{Event, Flag, KnownEvent, Method, Position, Status, Time, Uncertainty};
+
+/// An event lists its first origin and the latest of the rest. The store's log has them all.
+const ORIGINS_KEPT: usize = 8;
+
+/// The fields of an event that relocation replaces.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Origin {
+    pub time: Time,
+    #[serde(flatten)]
+    pub position: Position,
+    pub uncertainty: Option<Uncertainty>,
+    pub flags: Vec<Flag>,
+}
+
+/// How an event's last relocation went.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Relocation {
+    pub method: RelocationMethod,
+    /// Other events whose offsets from this one were measured and used.
+    pub bonds: usize,
+    /// An event to which bonds join it. Only within a group are relative places precise.
+    pub group: Option<String>,
+    /// East, north and down.
+    pub standard_error_km: Option<[f64; 3]>,
+    pub reason: Option<Unbonded>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RelocationMethod {
@@ -27,63 +56,94 @@ pub enum Unbonded {
     Inconsistent,
 }
 
-impl fmt::Display for Unbonded {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
+displayed_as_serialized!(RelocationMethod, Unbonded);
 
-/// Whether two events broke the same patch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Verdict {
-    Yes,
-    No,
-    Undetermined,
-}
-
-/// What decided a [`Verdict`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Ground {
-    SamePatch,
-    /// The rule asks for no more than that.
-    Similar,
-    Dissimilar,
-    MagnitudesDiffer,
-    TooSoon,
-    Apart,
-    NoCommonChannel,
-    TooFewStations,
-    NoMagnitude,
-    /// The separation's uncertainty reaches to both sides of the limit.
-    Unresolved,
-}
-
-impl Ground {
-    pub fn verdict(self) -> Verdict {
-        use Ground::*;
-        match self {
-            SamePatch | Similar => Verdict::Yes,
-            Dissimilar | MagnitudesDiffer | TooSoon | Apart => Verdict::No,
-            NoCommonChannel | TooFewStations | NoMagnitude | Unresolved => Verdict::Undetermined,
+impl Event {
+    /// A template's earthquake that no detection stands for.
+    pub fn catalogued(known: &KnownEvent, band_hz: [f64; 2]) -> Self {
+        Self {
+            id: known.id.clone(),
+            revision: 1,
+            status: Status::Final,
+            time: known.time.round_to_micros(),
+            latitude: known.position.latitude,
+            longitude: known.position.longitude,
+            depth_km: known.position.depth_km,
+            magnitude: known.magnitude,
+            cc: 1.0,
+            mad_ratio: 0.0,
+            method: Method::Catalog,
+            template: known.id.clone(),
+            stations: 0,
+            channels: 0,
+            magnitude_rms: None,
+            event_type: known.event_type.clone(),
+            catalog_id: Some(known.id.clone()),
+            band_hz,
+            false_alarms_per_day: 0.0,
+            uncertainty: None,
+            flags: Vec::new(),
+            picks: Vec::new(),
+            origins: Vec::new(),
+            relocation: None,
+            repeater: None,
         }
     }
-}
 
-/// What is known of a pair of events. A figure is absent if the verdict came before it was needed.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Evidence {
-    pub magnitude_difference: Option<f64>,
-    /// Median multi-segment CC of the common stations.
-    pub cc: Option<f64>,
-    /// Those whose CC passed the screen.
-    pub similar_stations: Option<usize>,
-    /// Those that gave an S-P difference.
-    pub timed_stations: Option<usize>,
-    pub separation_km: Option<f64>,
-    /// Of the separation, at 95 %.
-    pub uncertainty_km: Option<f64>,
-    /// The greatest separation that the ruptures' sizes allow.
-    pub limit_km: Option<f64>,
+    /// The id by which groups and families know it: the catalogue's, if it has one.
+    pub fn name(&self) -> &str {
+        self.catalog_id.as_ref().unwrap_or(&self.id)
+    }
+
+    /// As detected or catalogued.
+    pub fn first_origin(&self) -> Origin {
+        (self.origins.first().cloned()).unwrap_or_else(|| self.origin())
+    }
+
+    /// As it was before any relocation or search for repeaters.
+    pub fn unrefined(&self) -> Self {
+        let mut event = Self {
+            origins: Vec::new(),
+            relocation: None,
+            repeater: None,
+            ..self.clone()
+        };
+        event.set_origin(self.first_origin());
+        event
+    }
+
+    /// Takes a new origin, and keeps the present one if that differs.
+    pub fn relocate(&mut self, origin: Origin, relocation: Relocation) {
+        let present = self.origin();
+        if present != origin {
+            self.origins.push(present);
+            if self.origins.len() > ORIGINS_KEPT {
+                self.origins.remove(1);
+            }
+        }
+        self.set_origin(origin);
+        if relocation.reason.is_some() {
+            self.flags.push(Flag::Unbonded);
+        }
+        self.relocation = Some(relocation);
+    }
+
+    fn origin(&self) -> Origin {
+        let flags = self.flags.iter().copied();
+        Origin {
+            time: self.time,
+            position: self.position(),
+            uncertainty: self.uncertainty,
+            flags: flags.filter(|&flag| flag != Flag::Unbonded).collect(),
+        }
+    }
+
+    fn set_origin(&mut self, origin: Origin) {
+        Position {
+            latitude: self.latitude,
+            longitude: self.longitude,
+            depth_km: self.depth_km,
+        } = origin.position;
+        (self.time, self.uncertainty, self.flags) = (origin.time, origin.uncertainty, origin.flags);
+    }
 }

@@ -178,7 +178,7 @@ fn change(mut event: Event, stored: Option<Event>, waveforms: Vec<Segment>) -> O
     event.revision = stored.as_ref().map_or(0, |old| old.revision);
     let action = match (&stored, event.status) {
         (None, _) => Action::Create,
-        (Some(old), Status::Final) if *old != event => Action::Update,
+        (Some(old), Status::Final) if old.unrefined() != event => Action::Update,
         (Some(old), Status::Preliminary)
             if old.status == Status::Preliminary
                 && evidence(&event) > WORTH_TELLING * evidence(old) =>

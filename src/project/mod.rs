@@ -3,6 +3,7 @@
 mod bank;
 mod inputs;
 mod recorder;
+mod refine;
 mod scan;
 
 use std::path::PathBuf;
@@ -11,6 +12,7 @@ use anyhow::Result;
 
 pub use bank::Recut;
 pub use recorder::Recorder;
+pub use refine::{Follower, Members};
 pub use scan::scan;
 
 use crate::config::Settings;

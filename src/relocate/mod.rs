@@ -90,16 +90,15 @@ impl<'a> Relocator<'a> {
         joint.outcomes()
     }
 
-    /// Relocates the last event against the others, which stay where they are. `None` if there
-    /// is no event.
-    pub fn relocate_last(&self, events: &[Excerpt]) -> Option<Outcome> {
-        let last = events.len().checked_sub(1)?;
+    /// Relocates the last event against the others, which stay where they are.
+    pub fn relocate_last(&self, events: &[Excerpt]) -> Outcome {
+        let last = events.len().saturating_sub(1);
         let mut joint = Joint::new(self, events, last);
         let comparable =
             |&other: &usize| [other, last].iter().all(|&e| !events[e].windows.is_empty());
         let pairs: Vec<_> = (0..last).filter(comparable).map(|e| [e, last]).collect();
         joint.relocate(&pairs);
-        joint.outcomes().pop()
+        joint.outcomes().pop().unwrap_or(Err(Unbonded::NoWaveforms))
     }
 
     /// How far apart two events may seem to be and still be compared. Each may be mislocated.

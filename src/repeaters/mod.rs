@@ -138,15 +138,14 @@ impl Judge<'_> {
     }
 }
 
-/// The sets of events that chains of repeaters join. Events and sets are in the order of their
-/// numbers, which are under `count`.
-pub fn families(count: usize, judgements: &[Judgement]) -> Vec<Vec<usize>> {
-    let repeats = (judgements.iter()).filter(|pair| pair.ground.verdict() == Verdict::Yes);
-    let mut families = vec![Vec::new(); count];
-    let firsts = groups(count, repeats.map(|pair| pair.events));
-    for (event, first) in firsts.into_iter().enumerate() {
-        families[first].push(event);
+impl Judgement {
+    pub fn repeats(&self) -> bool {
+        self.ground.verdict() == Verdict::Yes
     }
-    families.retain(|family| family.len() > 1);
-    families
+}
+
+/// For each of `count` events, the first of those that a chain of repeats joins it to.
+pub fn families(count: usize, judgements: &[Judgement]) -> Vec<usize> {
+    let repeats = judgements.iter().filter(|pair| pair.repeats());
+    groups(count, repeats.map(|pair| pair.events))
 }

@@ -50,7 +50,7 @@ fn look_alikes_300_metres_apart_are_no_repeaters_and_events_in_one_place_are() {
         assert_eq!(pair.ground, expected, "{pair:?}");
     }
     assert!((judgements[0].evidence.separation_km.unwrap() - 0.3).abs() < 0.02);
-    assert_eq!(families(4, &judgements), [[0, 2]]);
+    assert_eq!(families(4, &judgements), [0, 1, 0, 3]);
 }
 
 #[test]
@@ -126,5 +126,5 @@ fn a_shared_strong_arrival_does_not_hide_an_unlike_coda() {
 #[ignore = "needs the reference data"]
 fn the_californian_events_are_the_two_published_pairs() {
     let judgements = judged(&Survey::ncsn(), &RepeaterSettings::default());
-    assert_eq!(families(4, &judgements), [[0, 1], [2, 3]]);
+    assert_eq!(families(4, &judgements), [0, 0, 2, 2]);
 }

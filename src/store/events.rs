@@ -97,12 +97,13 @@ impl Store {
     }
 }
 
-fn apply(db: &Connection, change: &Change) -> Result<Numbered, Cause> {
+pub(super) fn apply(db: &Connection, change: &Change) -> Result<Numbered, Cause> {
     let (action, event) = (change.action, &change.event);
     let id = &event.id;
     let seq = db
         .prepare_cached("INSERT INTO changes (event_id, action, event) VALUES (?, ?, ?)")?
         .insert((id, action.to_string(), to_json(id, event)?))?;
+    super::refined::index(db, action, event)?;
     if action == Action::Delete {
         db.prepare_cached("DELETE FROM events WHERE id = ?")?
             .execute([id])?;

@@ -4,6 +4,7 @@ mod codec;
 mod error;
 mod events;
 mod query;
+mod refined;
 mod schema;
 mod templates;
 

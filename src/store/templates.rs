@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rusqlite::Row;
 
 use super::{Cause, Error, Store, codec, from_json, to_json};
-use crate::domain::{Recording, TemplateSummary};
+use crate::domain::{KnownEvent, Recording, TemplateSummary};
 
 /// A template as it is stored, to be unpacked on any thread.
 #[derive(Debug)]
@@ -64,6 +64,12 @@ impl Store {
         self.rows("SELECT id, recipe FROM templates", [], |row| {
             Ok(row.try_into()?)
         })
+    }
+
+    /// Every stored template's catalogue entry, without its picks.
+    pub fn template_events(&self) -> Result<Vec<KnownEvent>, Error> {
+        let sql = "SELECT json_set(event, '$.picks', json_array()) FROM templates";
+        self.rows(sql, [], from_json)
     }
 
     pub fn template(&self, id: &str) -> Result<Option<Recording>, Error> {

@@ -208,3 +208,20 @@ fn a_taken_port_names_the_setting() {
     let error = server.runtime.block_on(second.bind()).unwrap_err();
     assert!(error.to_string().contains("http.listen"), "{error}");
 }
+
+#[test]
+fn families_are_listed_with_their_intervals() {
+    let mut server = Server::start();
+    let member = |(id, seconds): (&str, f64)| Event {
+        repeater: Some(crate::domain::Repeater {
+            family: "a".to_owned(),
+            of: "a".to_owned(),
+            evidence: crate::domain::Evidence::default(),
+        }),
+        ..Event::example(id, Time::from_nanos(0).plus_seconds(seconds))
+    };
+    server.commit([("b", 90.0), ("a", 0.0)].map(member));
+    let family = &server.json("/api/v1/families", 200)["families"][0];
+    assert_eq!(family["events"], serde_json::json!(["a", "b"]));
+    assert_eq!(family["intervals_s"], serde_json::json!([90.0]));
+}

@@ -28,7 +28,10 @@ use std::path::Path;
 pub use catalog::Catalog;
 pub use error::Error;
 use error::{Problem, Warnings};
-pub use write::{write_csv, write_jsonl, write_quakeml, write_table};
+pub use write::{
+    DifferentialTime, DoubleDifferences, Program, write_csv, write_geojson, write_jsonl,
+    write_quakeml, write_table,
+};
 
 use crate::domain::{Inventory, Pick, VelocityModel};
 

@@ -132,7 +132,7 @@ fn s_minus_p_recovers_the_offsets_of_wus_table_2_despite_wrong_clocks() {
             segment.start = segment.start.plus_seconds(0.07 * (i / 3) as f64 - 0.3);
         }
         let outcome = survey.relocator().relocate_last(&survey.excerpts());
-        let found = outcome.unwrap().unwrap().position;
+        let found = outcome.unwrap().position;
         let km = scenario.quakes[1].position.offset_to(&found).norm();
         let published_km = (Offset::from(truth) - Offset::from(published)).norm();
         println!("{km:.3} km off, against {published_km:.3}");
@@ -210,7 +210,7 @@ fn between_fixed_events_that_disagree_a_new_one_sides_with_its_likest() {
     let misplaced = &mut survey.recordings[0].event.position;
     *misplaced = misplaced.moved(Offset::new(0.0, 1.0, 0.0));
     let outcome = survey.relocator().relocate_last(&survey.excerpts());
-    let placed = outcome.unwrap().unwrap();
+    let placed = outcome.unwrap();
     assert_eq!(placed.bonds, 1);
     assert!(Scenario::CENTRE.offset_to(&placed.position).norm() < 0.02);
 }

@@ -35,6 +35,22 @@ CREATE INDEX events_by_template
     ON events (template, time_ns, id, latitude, longitude, depth_km, magnitude, status);
 CREATE INDEX events_by_status ON events (status);
 
+-- Which family of repeaters an event is in, by the name that families know it by.
+CREATE TABLE repeaters (
+    name TEXT PRIMARY KEY,
+    family TEXT NOT NULL,
+    time_ns INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+CREATE INDEX repeaters_by_family ON repeaters (family);
+
+-- Templates' earthquakes, by catalogue id. One that was detected is the event `event_id`. For any
+-- other, `event` is what relocation and the search for repeaters have made of its catalogue entry.
+CREATE TABLE catalog_events (
+    name TEXT PRIMARY KEY,
+    event_id TEXT UNIQUE,
+    event TEXT
+) STRICT;
+
 CREATE TABLE event_waveforms (
     event_id TEXT PRIMARY KEY,
     segments BLOB NOT NULL

@@ -2,13 +2,13 @@
 
 use std::io::{self, BufWriter, Write};
 
-use crate::domain::Event;
+use serde::Serialize;
 
-/// One event a line, as the API gives it.
-pub fn write_jsonl(events: &[Event], out: impl Write) -> io::Result<()> {
+/// One event, or other item, a line, as the API gives it.
+pub fn write_jsonl(items: &[impl Serialize], out: impl Write) -> io::Result<()> {
     let mut out = BufWriter::new(out);
-    for event in events {
-        serde_json::to_writer(&mut out, event)?;
+    for item in items {
+        serde_json::to_writer(&mut out, item)?;
         writeln!(out)?;
     }
     out.flush()

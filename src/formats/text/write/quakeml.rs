@@ -7,14 +7,14 @@ use quick_xml::Writer;
 use quick_xml::events::{BytesDecl, BytesText, Event as XmlEvent};
 
 use super::flag_names;
-use crate::domain::{Arrival, Event, Uncertainty};
+use crate::domain::{Arrival, Event, RelocationMethod, Uncertainty};
 use crate::formats::text::error::printable;
 use crate::formats::text::vocabulary::is_quakeml_type;
 
 /// Starts every resource id. What follows has no slash, so SeisComP can strip this whole.
 const PREFIX: &str = "smi:aftermatch/";
 
-/// Each event has one origin, its magnitudes, and a pick and an arrival for each phase.
+/// Each event has its first origin and any relocated one, its magnitudes, and a pick and an arrival for each phase.
 pub fn write_quakeml(events: &[Event], out: impl Write) -> io::Result<()> {
     let namespaces = [
         ("xmlns", "http://quakeml.org/xmlns/bed/1.2"),
@@ -44,11 +44,12 @@ fn event(event: &Event) -> Node {
         .next()
         .map(|(kind, _)| part_id(event, kind));
     Node::new("event")
-        .attribute("publicID", format!("{PREFIX}{}", event.id))
-        .leaf("preferredOriginID", part_id(event, "origin"))
+        .attribute("publicID", resource_id(event))
+        .leaf("preferredOriginID", preferred_origin_id(event))
         .optional("preferredMagnitudeID", preferred)
         .optional("type", known_type)
-        .with([creation_info(event), origin(event)])
+        .with([creation_info(event), first_origin(event)])
+        .with(relocated_origin(event))
         .with(magnitudes.map(|(kind, value)| magnitude(event, kind, value)))
         .with((event.picks.iter().enumerate()).map(|(i, arrival)| pick(event, i, arrival)))
 }
@@ -56,12 +57,52 @@ fn event(event: &Event) -> Node {
 /// Consumers take an origin or a pick that they have seen as unchanged, so each revision has its
 /// own ids.
 fn part_id(event: &Event, part: impl Display) -> String {
-    format!("{PREFIX}{}.{}.{part}", event.id, event.revision)
+    format!("{}.{}.{part}", resource_id(event), event.revision)
 }
 
-fn origin(event: &Event) -> Node {
+/// A catalogue's id may hold what a resource id may not, which becomes `~` and its bytes in hex.
+fn resource_id(event: &Event) -> String {
+    let escaped = event.id.bytes().map(|byte| match byte {
+        b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'.' | b'-' | b'_' => char::from(byte).into(),
+        _ => format!("~{byte:02X}"),
+    });
+    std::iter::once(PREFIX.to_owned()).chain(escaped).collect()
+}
+
+fn relocated_by(event: &Event) -> Option<RelocationMethod> {
+    let relocation = event.relocation.as_ref().filter(|r| r.bonds > 0);
+    relocation.map(|relocation| relocation.method)
+}
+
+fn preferred_origin_id(event: &Event) -> String {
+    part_id(event, relocated_by(event).map_or("origin", |_| "relocated"))
+}
+
+fn origin(event: &Event, id: String, method: impl Display) -> Node {
     let depth_error_km = event.uncertainty.and_then(|u| u.depth_km);
     let depth = quantity("depth", metres(event.depth_km));
+    Node::new("origin")
+        .attribute("publicID", id)
+        .with([
+            quantity("time", event.time),
+            quantity("latitude", event.latitude),
+            quantity("longitude", event.longitude),
+            depth.optional("uncertainty", depth_error_km.map(metres)),
+            creation_info(event),
+        ])
+        .with(event.uncertainty.map(ellipse))
+        .leaf("methodID", format!("{PREFIX}{method}"))
+        .leaf("evaluationMode", "automatic")
+        .leaf("evaluationStatus", event.status)
+}
+
+fn relocated_origin(event: &Event) -> Option<Node> {
+    let method = relocated_by(event)?;
+    Some(origin(event, preferred_origin_id(event), method))
+}
+
+/// The picks' residuals are from this one.
+fn first_origin(event: &Event) -> Node {
     let arrivals = event.picks.iter().enumerate().map(|(i, arrival)| {
         Node::new("arrival")
             .attribute("publicID", part_id(event, format!("arrival{i}")))
@@ -70,20 +111,8 @@ fn origin(event: &Event) -> Node {
             .leaf("timeResidual", arrival.residual_s)
             .leaf("timeWeight", arrival.cc.clamp(0.0, 1.0))
     });
-    Node::new("origin")
-        .attribute("publicID", part_id(event, "origin"))
-        .with([
-            quantity("time", event.time),
-            quantity("latitude", event.latitude),
-            quantity("longitude", event.longitude),
-            depth.optional("uncertainty", depth_error_km.map(metres)),
-            quality(event),
-            creation_info(event),
-        ])
-        .with(event.uncertainty.map(ellipse))
-        .leaf("methodID", format!("{PREFIX}{}", event.method))
-        .leaf("evaluationMode", "automatic")
-        .leaf("evaluationStatus", event.status)
+    origin(&event.unrefined(), part_id(event, "origin"), event.method)
+        .with([quality(event)])
         .with(comments(event))
         .with(arrivals)
 }
@@ -131,7 +160,7 @@ fn magnitude(event: &Event, kind: &str, value: f64) -> Node {
         .with([quantity("mag", value), creation_info(event)])
         .leaf("type", kind)
         // SeisComP drops a magnitude that names no origin.
-        .leaf("originID", part_id(event, "origin"))
+        .leaf("originID", preferred_origin_id(event))
         .leaf("evaluationMode", "automatic")
 }
 

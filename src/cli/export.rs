@@ -1,0 +1,54 @@
+//! `aftermatch export`.
+
+use std::fs::File;
+use std::io::{self, Write, stdout};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use super::options::Options;
+use crate::domain::Event;
+use crate::formats::text::{Program, write_csv, write_geojson, write_jsonl, write_quakeml};
+use crate::project::{Members, Project};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(long, value_enum)]
+    format: Format,
+    /// The file to write [default: standard output], or for hypodd and growclust the folder
+    /// [default: the format's name]
+    #[arg(long, value_name = "PATH")]
+    out: Option<PathBuf>,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Jsonl,
+    Csv,
+    Quakeml,
+    Geojson,
+    Hypodd,
+    Growclust,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let members = Members::load(Project::open(args.options.load()?)?)?;
+    let folder = |name: &str| args.out.clone().unwrap_or_else(|| name.into());
+    let write: fn(&[Event], Box<dyn Write>) -> io::Result<()> = match args.format {
+        Format::Jsonl => write_jsonl,
+        Format::Csv => write_csv,
+        Format::Quakeml => write_quakeml,
+        Format::Geojson => write_geojson,
+        Format::Hypodd => return members.export(Program::HypoDd, &folder("hypodd")),
+        Format::Growclust => return members.export(Program::GrowClust, &folder("growclust")),
+    };
+    let events = members.into_listed();
+    match args.out {
+        None => Ok(write(&events, Box::new(stdout().lock()))?),
+        Some(path) => File::create(&path)
+            .and_then(|file| write(&events, Box::new(file)))
+            .with_context(|| format!("cannot write {}", path.display())),
+    }
+}

@@ -1,0 +1,22 @@
+//! `aftermatch relocate`.
+
+use anyhow::Result;
+
+use super::options::Options;
+use super::scan::Format;
+use crate::project::{Members, Project};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How the events are printed
+    #[arg(long, value_enum, default_value = "table")]
+    format: Format,
+    #[command(flatten)]
+    options: Options,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut members = Members::load(Project::open(args.options.load()?)?)?;
+    members.relocate()?;
+    Ok(args.format.print(&members.into_listed())?)
+}
