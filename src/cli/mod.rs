@@ -1,6 +1,9 @@
 //! The command line: one file per command.
 
+mod check;
+mod demo;
 mod export;
+mod init;
 mod options;
 mod relocate;
 mod repeaters;
@@ -9,6 +12,7 @@ mod run;
 mod scan;
 mod serve;
 mod simulate;
+mod templates;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -26,6 +30,14 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Monitor a simulated aftershock sequence, to see how it all works
+    Demo(demo::Args),
+    /// Write a commented settings file for your stations, catalogue and waveforms
+    Init(init::Args),
+    /// Check the settings and inputs, and say what would be monitored
+    Check(check::Args),
+    /// Build or list the template bank
+    Templates(templates::Args),
     /// Monitor the network live
     Run(run::Args),
     /// Find the earthquakes in waveform files, store them and print them
@@ -50,6 +62,10 @@ pub fn run() -> ExitCode {
     start_logging();
     let outcome = match cli.command {
         Command::Scan(args) => scan::run(args),
+        Command::Demo(args) => demo::run(args),
+        Command::Init(args) => init::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Templates(args) => templates::run(args),
         Command::Run(args) => run::run(args),
         Command::Serve(args) => serve::run(args),
         Command::Relocate(args) => relocate::run(args),

@@ -17,6 +17,9 @@ use crate::seedlink::{self, ClientSettings};
 use crate::signal::ProcessingSettings;
 use crate::templates::TemplateSettings;
 
+/// Every setting, commented out.
+pub const EXAMPLE: &str = include_str!("../../config/monitor.toml");
+
 /// The settings cannot be used. A command that ends with this exits with status 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -99,6 +102,15 @@ impl Default for SourceSettings {
 }
 
 impl SourceSettings {
+    /// For the commands that cannot do without a server.
+    pub fn require_servers(&self) -> Result<(), Error> {
+        let what = r#"the SeedLink servers, such as ["127.0.0.1:18000"]"#;
+        match self.seedlink[..] {
+            [] => Err(Error::missing("source.seedlink", what)),
+            _ => Ok(()),
+        }
+    }
+
     fn validate(&self) -> Result<(), String> {
         for (i, server) in self.seedlink.iter().enumerate() {
             if !seedlink::is_address(server) {

@@ -1,4 +1,5 @@
-use super::Settings;
+use super::load::known_keys;
+use super::{EXAMPLE, Settings};
 use crate::domain::Method;
 
 fn parse(text: &str, overrides: &[&str]) -> Result<Settings, String> {
@@ -87,4 +88,41 @@ fn paths_are_relative_to_the_file() {
     let settings = Settings::load(&file, &[]).unwrap();
     assert_eq!(settings.templates.waveforms, [folder.path().join("w")]);
     assert_eq!(settings.data_dir, folder.path().join("data"));
+}
+
+/// The example file's settings, without their `#`. Those with no default are among them on request.
+fn uncommented(with_examples: bool) -> String {
+    let line = |line: &'static str| match line.strip_prefix('#') {
+        Some(setting) if setting.starts_with(char::is_alphabetic) => {
+            (with_examples || !setting.ends_with("# example")).then_some(setting)
+        }
+        _ => Some(line),
+    };
+    let lines: Vec<_> = EXAMPLE.lines().filter_map(line).collect();
+    lines.join("\n")
+}
+
+#[test]
+fn the_example_file_gives_the_true_defaults() {
+    assert_eq!(parse(EXAMPLE, &[]), Ok(Settings::default()));
+    assert_eq!(parse(&uncommented(false), &[]), Ok(Settings::default()));
+}
+
+#[test]
+fn the_example_file_has_every_setting_and_marks_those_without_a_default() {
+    let keys = |text: &str| known_keys(&toml::from_str(text).unwrap());
+    let (all, with_default) = (keys(&uncommented(true)), keys(&uncommented(false)));
+    let defaults = serde_json::to_value(Settings::default()).unwrap();
+    for key in known_keys(&defaults) {
+        assert!(all.contains(&key), "config/monitor.toml lacks {key}");
+        let default = key.split('.').fold(&defaults, |table, key| &table[key]);
+        let is_unset = ["null", "[]", "{}"].contains(&&*default.to_string());
+        assert_eq!(with_default.contains(&key), !is_unset, "{key}");
+    }
+    let examples: Settings = toml::from_str(&uncommented(true)).unwrap();
+    let on_one_machine = Settings {
+        cluster: Default::default(),
+        ..examples
+    };
+    assert_eq!(on_one_machine.validate(), Ok(()));
 }

@@ -23,10 +23,11 @@ use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 pub use shutdown::{on_signal, until_signal};
-pub use sources::{Links, subscription};
+pub use sources::survey;
+pub use status::near_miss_advice;
 
 use crate::api::{self, MonitorStatus, Service};
-use crate::config::{self, Settings};
+use crate::config::Settings;
 use crate::project::Project;
 use crate::store::{Numbered, WriterLock};
 use driver::Driver;
@@ -49,10 +50,7 @@ pub struct Daemon {
 impl Daemon {
     /// Does all that can fail quickly, so that no error waits for the bank to load.
     pub async fn open(settings: Settings) -> Result<Self> {
-        if settings.source.seedlink.is_empty() {
-            let what = r#"the SeedLink servers, such as ["127.0.0.1:18000"]"#;
-            return Err(config::Error::missing("source.seedlink", what).into());
-        }
+        settings.source.require_servers()?;
         let service = Service::new(&settings.data_dir, settings.http.clone());
         service.set_monitor(MonitorStatus::default());
         let project = Project::open(settings)?;

@@ -1,5 +1,6 @@
 //! The connections to the SeedLink servers.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
@@ -10,7 +11,7 @@ use tracing::warn;
 
 use super::resume::is_another_stream;
 use crate::config::SourceSettings;
-use crate::domain::{Aliases, Time};
+use crate::domain::{Aliases, ChannelId, Time};
 use crate::seedlink::{self, Content, Delivery, Subscription};
 use crate::templates::Roster;
 
@@ -28,17 +29,13 @@ pub enum Heard {
 }
 
 /// One client for each server. Dropping it disconnects them.
-pub struct Links {
+struct Links {
     _clients: JoinSet<()>,
 }
 
 impl Links {
     /// Call it inside the runtime.
-    pub fn open(
-        source: &SourceSettings,
-        wanted: &Subscription,
-        out: &mpsc::Sender<Delivery>,
-    ) -> Self {
+    fn open(source: &SourceSettings, wanted: &Subscription, out: &mpsc::Sender<Delivery>) -> Self {
         let follow = |server: &String| {
             let (link, never) = (source.link.clone(), CancellationToken::new());
             seedlink::follow(server.clone(), wanted.clone(), link, out.clone(), never)
@@ -105,4 +102,24 @@ async fn stream_time(source: &SourceSettings, live: &Subscription) -> Option<Tim
         newest = newest.max(end);
     }
     newest
+}
+
+/// Notes the channels that the servers send, by the monitor's names, until all of the roster's have
+/// come or a monitor would have stopped waiting for them.
+pub async fn survey(
+    source: &SourceSettings,
+    roster: &Roster,
+    aliases: &Aliases,
+    heard: &mut BTreeSet<ChannelId>,
+) {
+    let (out, mut deliveries) = mpsc::channel(1);
+    let _links = Links::open(source, &subscription(roster, aliases, None), &out);
+    let deadline = Instant::now() + Duration::from_secs_f64(source.max_wait_s);
+    while !roster.channels.iter().all(|(id, _)| heard.contains(id))
+        && let Ok(Some(delivery)) = timeout_at(deadline, deliveries.recv()).await
+    {
+        if let Content::Samples { segment, .. } = delivery.content {
+            heard.insert(aliases.resolve(segment.channel));
+        }
+    }
 }

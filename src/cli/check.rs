@@ -1,0 +1,243 @@
+//! `aftermatch check`.
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::io::{self, Write, stdout};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use super::options::Options;
+use super::templates::{NO_TEMPLATES, build_aloud};
+use crate::config::{self, Settings};
+use crate::daemon;
+use crate::detect::Master;
+use crate::domain::{ChannelId, Network, Time};
+use crate::formats::waveform::Archive;
+use crate::project::{Feed, Project, Recut};
+use crate::store::Store;
+use crate::templates::{Bank, Roster};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Also listen to the SeedLink servers, until every channel is heard or the wait is over
+    #[arg(long)]
+    connect: bool,
+    #[command(flatten)]
+    options: Options,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let settings = args.options.load()?;
+    if args.connect {
+        settings.source.require_servers()?;
+    }
+    // The bank is built in a copy, so that settings can be tried beside a running monitor.
+    let scratch = tempfile::tempdir().context("cannot make a temporary folder; set TMPDIR")?;
+    let data_dir = settings.data_dir.clone();
+    let mut project = Project::open(Settings {
+        data_dir: scratch.path().into(),
+        ..settings
+    })?;
+    let stored = copy_templates(&data_dir, &mut project.store)?;
+    let archive = match project.waveforms(&[]) {
+        Err(error) if stored > 0 && !error.is::<config::Error>() => Err(error),
+        opened => Ok(opened?),
+    };
+    let recut = archive.as_ref().map_or(Recut::Outdated, |_| Recut::All);
+    let (bank, summary) = build_aloud(&mut project, recut)?;
+
+    let (settings, network) = (&project.settings, &project.network);
+    describe_network(settings, network)?;
+    match &archive {
+        Ok(archive) => describe_waveforms(archive, network)?,
+        Err(error) => line(
+            "warning",
+            format!("{error:#}; the stored templates are used"),
+        )?,
+    }
+    line("bank", summary)?;
+    ensure!(!bank.templates.is_empty(), NO_TEMPLATES);
+    describe_stations(&bank, settings, network)?;
+    let roster = bank.roster.clone();
+    describe_search(&project, bank)?;
+    describe_monitor(settings, &data_dir)?;
+    if args.connect {
+        describe_servers(settings, network, &roster)?;
+    }
+    Ok(())
+}
+
+fn line(label: &str, text: impl Display) -> io::Result<()> {
+    writeln!(stdout(), "{label:<11} {text}")
+}
+
+fn joined(items: impl IntoIterator<Item = impl ToString>) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    items.join(", ")
+}
+
+/// Stored templates count even when their waveforms are gone. Returns how many there are.
+fn copy_templates(data_dir: &Path, to: &mut Store) -> Result<usize> {
+    if !data_dir.exists() {
+        return Ok(0);
+    }
+    let from = Store::open(data_dir)?;
+    let recipes: Vec<_> = from.template_recipes()?.into_iter().collect();
+    for batch in recipes.chunks(64) {
+        let mut templates = Vec::new();
+        for (id, recipe) in batch {
+            templates.extend(from.template(id)?.map(|it| (it, recipe.clone())));
+        }
+        to.put_templates(&templates)?;
+    }
+    Ok(recipes.len())
+}
+
+fn describe_network(settings: &Settings, network: &Network) -> io::Result<()> {
+    let model = match &settings.network.velocity_model {
+        Some(file) => format!("the velocity model in {}", file.display()),
+        None => "the IASP91 crust".to_owned(),
+    };
+    let stations = network.inventory.stations().count();
+    line("network", format!("{stations} stations, and {model}"))
+}
+
+fn describe_waveforms(archive: &Archive, network: &Network) -> io::Result<()> {
+    let channels = archive.channels();
+    if let Some(span) = archive.span() {
+        let (count, start, end) = (channels.len(), span.start, span.end);
+        let text = format!("{count} channels, from {start:.19} to {end:.19}");
+        line("waveforms", text)?;
+    }
+    let resolved = channels.into_iter().map(|id| network.aliases.resolve(id));
+    let recorded: BTreeSet<_> = resolved.map(|id| id.station).collect();
+    let is_unlisted = |id: &&_| network.inventory.sites(id).is_empty();
+    for stranger in recorded.iter().filter(is_unlisted) {
+        let mut listed = network.inventory.stations();
+        let advice = match listed.find(|id| id.code == stranger.code) {
+            Some(id) => format!("if it is {id}, add \"{stranger}\" = \"{id}\" to network.aliases"),
+            None => "it is not used".to_owned(),
+        };
+        let text = format!("{stranger} has waveforms but is not in the stations file; {advice}");
+        line("warning", text)?;
+    }
+    let listed = network.inventory.stations();
+    match joined(listed.filter(|id| !recorded.contains(id))) {
+        names if names.is_empty() => Ok(()),
+        names => line("warning", format!("there are no waveforms of {names}")),
+    }
+}
+
+fn describe_stations(bank: &Bank, settings: &Settings, network: &Network) -> io::Result<()> {
+    let Roster {
+        stations, channels, ..
+    } = &bank.roster;
+    let mut numbers: Vec<_> = (0..stations.len()).collect();
+    numbers.sort_by_key(|&number| &stations[number].0);
+    for number in numbers {
+        let own = channels.iter().filter(|(_, station)| *station == number);
+        let own: BTreeSet<&ChannelId> = own.map(|(id, _)| id).collect();
+        let users = (bank.templates.iter())
+            .filter(|template| template.stations.iter().any(|it| it.station == number));
+        let text = format!("{} in {} templates", joined(&own), users.count());
+        line("", text)?;
+        let has_ended = |id: &&ChannelId| network.inventory.site(id, Time::now()).is_none();
+        let ended = joined(own.into_iter().filter(has_ended));
+        if !ended.is_empty() && !settings.source.seedlink.is_empty() {
+            let advice = "so today's data would be rejected; update the stations file";
+            line("warning", format!("no epoch is open for {ended}, {advice}"))?;
+        }
+    }
+    Ok(())
+}
+
+fn describe_search(project: &Project, bank: Bank) -> io::Result<()> {
+    let Settings {
+        processing,
+        detection,
+        ..
+    } = &project.settings;
+    let bands = processing.bands_hz.iter();
+    let text = format!(
+        "{} in {} Hz, at {} samples a second",
+        joined(&detection.methods),
+        joined(bands.map(|[low, high]| format!("{low}-{high}"))),
+        processing.sample_rate_hz
+    );
+    line("detection", text)?;
+
+    // A grid depends on its own template alone, so an engine for one gives the rules for all.
+    let sample = Bank {
+        templates: bank.templates[..1].to_vec(),
+        roster: bank.roster,
+    };
+    let engine = project.engine(sample, Feed::Files);
+    let grids = bank.templates.into_iter().map(|template| {
+        let master = Master::new(template, &engine.setup().rules);
+        let (step, half) = (master.widest().step_km, master.widest().whole.high);
+        let radius = |axis: usize| step[axis] * f64::from(half[axis]);
+        [radius(0), step[0], radius(2), step[2]]
+    });
+    let grids: Vec<_> = grids.collect();
+    let [radius, step, depth_radius, depth_step] = std::array::from_fn(|i| {
+        let values = || grids.iter().map(|grid| grid[i]);
+        let ends = [
+            values().fold(f64::MAX, f64::min),
+            values().fold(0.0, f64::max),
+        ];
+        match ends.map(|km| (km * 1000.0).round() / 1000.0) {
+            [least, most] if least == most => format!("{least} km"),
+            [least, most] => format!("{least} to {most} km"),
+        }
+    });
+    let axis = |radius: &str, step: &str| match radius {
+        "0 km" => "not searched".to_owned(),
+        _ => format!("within {radius} of each template, in steps of {step}"),
+    };
+    line("grid", format!("epicentre {}", axis(&radius, &step)))?;
+    line("", format!("depth {}", axis(&depth_radius, &depth_step)))
+}
+
+fn describe_monitor(Settings { source, http, .. }: &Settings, data_dir: &Path) -> io::Result<()> {
+    match joined(&source.seedlink) {
+        none if none.is_empty() => line("sources", "none; `run` needs source.seedlink")?,
+        servers => line("sources", servers)?,
+    }
+    let wait = format!("up to {} s for a late station", source.max_wait_s);
+    line("wait", wait)?;
+    line("store", data_dir.display())?;
+    line("service", format!("http://{}", http.listen))
+}
+
+fn describe_servers(settings: &Settings, network: &Network, roster: &Roster) -> Result<()> {
+    let mut heard = BTreeSet::new();
+    daemon::until_signal(async |stop| {
+        let survey = daemon::survey(&settings.source, roster, &network.aliases, &mut heard);
+        stop.run_until_cancelled(survey).await;
+        Ok(())
+    })?;
+    let (live, missing): (Vec<_>, Vec<_>) =
+        (roster.channels.iter()).partition(|(id, _)| heard.contains(id));
+    let all = roster.channels.len();
+    line("heard", format!("{} of {all} channels", live.len()))?;
+    let strangers = || heard.iter().filter(|id| roster.number(id).is_none());
+    for (id, _) in missing {
+        let is_like = |other: &&ChannelId| {
+            let mut numbers = roster.near_misses(other);
+            numbers.any(|number| roster.channels[number].0 == *id)
+        };
+        match strangers().find(is_like) {
+            Some(other) => line("warning", daemon::near_miss_advice(id, other))?,
+            None => line("warning", format!("{id} sent nothing"))?,
+        }
+    }
+    let stations: BTreeSet<_> = live.iter().map(|(_, station)| station).collect();
+    let needed = settings.templates.min_stations.min(roster.stations.len());
+    ensure!(
+        stations.len() >= needed,
+        "{} stations sent data, and a detection needs {needed}; check source.seedlink",
+        stations.len()
+    );
+    Ok(())
+}

@@ -1,0 +1,152 @@
+//! `aftermatch demo`.
+
+use std::fs;
+use std::io::{self, Write, stdout};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use tokio::net::TcpListener;
+
+use super::run::describe;
+use crate::config::Settings;
+use crate::daemon::{self, Daemon};
+use crate::domain::Time;
+use crate::formats::waveform::RawRecord;
+use crate::formats::waveform::miniseed::{self, Header};
+use crate::seedlink::{self, Pace};
+use crate::simulate::{Aftershocks, Quake, Scenario};
+use crate::store::Numbered;
+
+const SEED: u64 = 1;
+const TEMPLATES: usize = 12;
+/// From the mainshock to the start of the stream. The templates are of this time.
+const EARLY_S: f64 = 3600.0;
+/// Data that is there at once: enough for a noise figure, and for a few events to show.
+const HEAD_START_S: f64 = 120.0;
+/// All that the network records of an earthquake, from its origin.
+const RECORDED_S: [f64; 2] = [-15.0, 35.0];
+const PACKET_S: f64 = 1.0;
+const MAX_WAIT_S: f64 = 5.0;
+const RECORD_BYTES: usize = 512;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to serve the page [default: 127.0.0.1:8080, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    daemon::until_signal(async |stop| {
+        let folder = tempfile::Builder::new().prefix("aftermatch-").tempdir();
+        let folder = folder.context("cannot make a temporary folder; set TMPDIR")?;
+        let start = Time::now().plus_seconds(-HEAD_START_S);
+        let scenario = sequence(start);
+        let mut settings = write_inputs(&scenario, start, folder.path())
+            .with_context(|| format!("cannot write to {}", folder.path().display()))?;
+
+        let server = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+        settings.source.seedlink = vec![server.local_addr()?.to_string()];
+        settings.source.max_wait_s = MAX_WAIT_S;
+        let daemon = open(settings, args.listen).await?;
+        writeln!(
+            stdout(),
+            "Simulated aftershocks, an hour after the mainshock, on {} stations.\n\
+             Watch them at http://{}/ and press Ctrl-C to stop.\n",
+            scenario.stations.len(),
+            daemon.address()?
+        )?;
+        let pace = Pace {
+            speed: 1.0,
+            head_start_s: HEAD_START_S,
+        };
+        // It ends with the runtime, so that the monitor does not see it go.
+        let (channels, never) = (scenario.channels(), Default::default());
+        let packets = packets(scenario, start);
+        tokio::spawn(seedlink::serve(server, channels, packets, pace, never));
+        let print = |change: &Numbered| drop(writeln!(stdout(), "{}", describe(change)));
+        daemon.run(print, stop).await
+    })
+}
+
+async fn open(mut settings: Settings, listen: Option<SocketAddr>) -> Result<Daemon> {
+    settings.http.listen = listen.unwrap_or(settings.http.listen);
+    match Daemon::open(settings.clone()).await {
+        Err(error) if listen.is_none() && error.is::<io::Error>() => {
+            settings.http.listen.set_port(0);
+            Daemon::open(settings).await
+        }
+        opened => opened,
+    }
+}
+
+/// A day of aftershocks: one every 10 s at `start`, and one a minute six hours later.
+fn sequence(start: Time) -> Scenario {
+    let aftershocks = Aftershocks {
+        count: 2200,
+        duration_s: 86_400.0,
+        omori_c_s: 600.0,
+        ..Aftershocks::of(Quake {
+            time: start.plus_seconds(-EARLY_S),
+            position: Scenario::CENTRE,
+            magnitude: 4.5,
+        })
+    };
+    Scenario {
+        quakes: aftershocks.quakes(SEED),
+        ..Scenario::local(SEED)
+    }
+}
+
+/// Writes what a user would bring: the stations, and the largest earthquakes before `start` with
+/// their waveforms.
+fn write_inputs(scenario: &Scenario, start: Time, folder: &Path) -> Result<Settings> {
+    let mut stations = "network,station,latitude,longitude,elevation_m\n".to_owned();
+    for station in &scenario.stations {
+        let (id, at) = (&station.id, station.position);
+        let place = format!("{},{},{}", at.latitude, at.longitude, -1e3 * at.depth_km);
+        stations += &format!("{},{},{place}\n", id.network, id.code);
+    }
+
+    let is_early = |quake: &&Quake| quake.time.plus_seconds(RECORDED_S[1]) < start;
+    let mut early: Vec<_> = scenario.quakes.iter().filter(is_early).collect();
+    early.sort_by(|a, b| b.magnitude.total_cmp(&a.magnitude));
+    let mut catalog = "id,time,latitude,longitude,depth_km,magnitude\n".to_owned();
+    let mut waveforms = Vec::new();
+    for (rank, quake) in (1..=TEMPLATES).zip(early) {
+        let (time, at) = (quake.time, quake.position);
+        let place = format!("{:.5},{:.5},{:.3}", at.latitude, at.longitude, at.depth_km);
+        catalog += &format!("demo{rank:02},{time},{place},{:.2}\n", quake.magnitude);
+        let [from, to] = RECORDED_S.map(|seconds| time.plus_seconds(seconds));
+        for segment in scenario.waveforms(from, to) {
+            waveforms.extend(miniseed::encode(&segment, RECORD_BYTES)?.concat());
+        }
+    }
+
+    let write = |name: &str, bytes: &[u8]| {
+        let file = folder.join(name);
+        fs::write(&file, bytes).map(|()| file)
+    };
+    let mut settings = Settings {
+        data_dir: folder.join("data"),
+        ..Settings::default()
+    };
+    settings.network.stations = Some(write("stations.csv", stations.as_bytes())?);
+    settings.templates.catalog = Some(write("catalog.csv", catalog.as_bytes())?);
+    settings.templates.waveforms = vec![write("templates.mseed", &waveforms)?];
+    Ok(settings)
+}
+
+/// The stream from `start` on, without end. Each packet is made when it is asked for.
+fn packets(scenario: Scenario, start: Time) -> impl Iterator<Item = RawRecord> {
+    const VALID: &str = "the simulator's names, rates and counts fit miniSEED";
+    let edge = move |number: u32| start.plus_seconds(f64::from(number) * PACKET_S);
+    (0..)
+        .flat_map(move |number| scenario.waveforms(edge(number), edge(number + 1)))
+        .flat_map(|segment| miniseed::encode(&segment, RECORD_BYTES).expect(VALID))
+        .map(|bytes| RawRecord {
+            header: Header::parse(&bytes).expect(VALID),
+            bytes,
+        })
+}

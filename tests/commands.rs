@@ -1,0 +1,154 @@
+//! What each command prints, and how it exits.
+#![cfg(unix)]
+
+pub mod support;
+
+use std::fs;
+
+use support::{Folder, Process, eventually, seconds};
+
+fn data_set() -> Folder {
+    Folder::simulated("--stations 4 --templates 3 --duration-s 300 --events-per-hour 120")
+}
+
+#[track_caller]
+fn assert_says(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "no {part:?} in:\n{text}");
+    }
+}
+
+#[test]
+fn bad_usage_or_settings_exit_with_2_and_bad_input_with_1() {
+    let folder = data_set();
+    for (status, arguments, named) in [
+        (2, "run", "source.seedlink"),
+        (2, "run --role detect --shard 0/2", "[cluster]"),
+        (2, "run --role chief", "--role"),
+        (2, "run --set source.link.max_version=2", "source.link"),
+        (2, "check --connect", "source.seedlink"),
+        (2, "check --set grid.radius=1", "grid.radius_km"),
+        (2, "serve -c absent.toml", "aftermatch init"),
+        (2, "templates", "build"),
+        (2, "demo --listen nowhere", "--listen"),
+        (2, "init -c new.toml --seedlink a:b", "host:port"),
+        (1, "init -c new.toml --picks absent.csv", "absent.csv"),
+        (1, "check --set network.stations=model.csv", "model.csv"),
+        (1, "check --set templates.min_snr=1e5", "min_snr"),
+        (1, "templates build --set templates.min_snr=1e5", "nothing"),
+    ] {
+        let output = folder.exits(status, arguments);
+        assert_says(&(output.stderr + &output.stdout), &[named]);
+    }
+    assert!(!folder.path("new.toml").exists());
+}
+
+#[test]
+fn init_finds_the_inputs_by_content_and_never_overwrites() {
+    let folder = data_set();
+    let (old, expected) = (folder.read("monitor.toml"), folder.run("check").stdout);
+    assert_says(&folder.exits(1, "init").stderr, &["exists already"]);
+    assert_eq!(folder.read("monitor.toml"), old);
+
+    fs::remove_file(folder.path("monitor.toml")).unwrap();
+    fs::rename(folder.path("stations.csv"), folder.path("it's.txt")).unwrap();
+    let said = folder.run("init").stdout;
+    assert_says(&said, &["it's.txt", "picks.csv", "aftermatch check"]);
+    assert_eq!(folder.run("check").stdout, expected);
+}
+
+#[test]
+fn init_writes_paths_that_hold_from_the_files_folder_and_says_what_it_lacks() {
+    let folder = data_set();
+    fs::create_dir(folder.path("site")).unwrap();
+    let said = folder.run("init -c site/bare.toml").stdout;
+    assert_says(&said, &["not found"]);
+    let refusal = folder.exits(2, "check -c site/bare.toml").stderr;
+    assert_says(&refusal, &["network.stations"]);
+
+    folder.run(
+        "init -c site/full.toml --stations stations.csv --catalog catalog.csv \
+         --waveforms templates --seedlink 127.0.0.1:1",
+    );
+    let checked = folder.run("check -c site/full.toml").stdout;
+    assert_says(&checked, &["3 templates", "127.0.0.1:1"]);
+}
+
+#[test]
+fn check_names_what_is_skipped_and_near_misses_and_stores_nothing() {
+    let folder = data_set();
+    let renamed = folder.read("stations.csv").replace("XX,S004", "YY,S004");
+    folder.write("stations.csv", &renamed);
+    let unrecorded = "lost,2020-01-01T00:00:00Z,42.5,13.25,8,2\n";
+    folder.write("catalog.csv", &(folder.read("catalog.csv") + unrecorded));
+    let options = "--set grid.radius_km=1 --set grid.step_km=0.25 --set source.max_wait_s=12";
+    assert_says(
+        &folder.run(&format!("check {options}")).stdout,
+        &[
+            "event lost: no waveforms at its time",
+            r#"add "XX.S004" = "YY.S004" to network.aliases"#,
+            "3 templates on 9 channels of 3 stations",
+            "within 1 km of each template, in steps of 0.25 km",
+            "up to 12 s",
+        ],
+    );
+    assert!(!folder.path("data").exists());
+}
+
+#[test]
+fn check_contacts_servers_only_when_asked() {
+    let folder = data_set();
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    silent.set_nonblocking(true).unwrap();
+    let with = |server: String| format!("check --set source.seedlink=['{server}']");
+    let check = with(silent.local_addr().unwrap().to_string());
+    folder.run(&check);
+    assert!(silent.accept().is_err());
+    let output = folder.exits(1, &format!("{check} --connect --set source.max_wait_s=0.2"));
+    assert_says(&output.stdout, &["0 of 12", "XX.S001..HHZ sent nothing"]);
+
+    let replay = folder.replay("waveforms", 100);
+    let output = folder.run(&format!("{} --connect", with(replay.address())));
+    assert_says(&output.stdout, &["12 of 12 channels"]);
+}
+
+#[test]
+fn built_templates_are_listed_and_outlive_their_waveforms() {
+    let folder = data_set();
+    assert_says(&folder.run("templates list").stderr, &["templates build"]);
+    assert_says(&folder.run("templates build").stdout, &["3 templates"]);
+    let listed = folder.run("templates list --format jsonl").json_lines();
+    let ids: Vec<_> = listed.iter().map(|it| it["id"].clone()).collect();
+    assert_eq!(ids, ["t000001", "t000002", "t000003"]);
+    assert_eq!(folder.run("templates list").stdout.lines().count(), 4);
+
+    fs::remove_dir_all(folder.path("templates")).unwrap();
+    assert_says(&folder.run("check").stdout, &["3 templates", "stored"]);
+    assert_says(&folder.run("templates build").stdout, &["3 templates"]);
+    folder.exits(1, "templates build --force");
+}
+
+#[test]
+fn serve_needs_only_the_store() {
+    let folder = data_set();
+    let scanned = folder.run("scan waveforms --format jsonl").json_lines();
+    folder.write("monitor.toml", "[http]\nlisten = '127.0.0.1:0'");
+    let server = folder.start("serve");
+    assert!(!scanned.is_empty() && server.events() == scanned);
+    assert_eq!(server.get("/readyz").0, 200);
+    server.stop();
+}
+
+#[test]
+fn the_demo_shows_todays_events_and_leaves_no_file() {
+    let folder = Folder::empty();
+    let mut command = folder.command("demo --listen 127.0.0.1:0");
+    command.env("TMPDIR", folder.path(""));
+    let demo = Process::spawn(command);
+    let event = eventually(|| demo.events().pop().ok_or(demo.output().stderr));
+    let now_s = jiff::Timestamp::now().as_second() as f64;
+    assert!((0.0..3600.0).contains(&(now_s - seconds(&event["time"]))));
+    let url = format!("http://{}/", demo.address());
+    assert_says(&demo.stop().stdout, &[&url, event["id"].as_str().unwrap()]);
+    assert_eq!(fs::read_dir(folder.path("")).unwrap().count(), 0);
+}
