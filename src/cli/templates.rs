@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use super::options::Options;
 use crate::config::Settings;
 use crate::domain::TemplateSummary;
+use crate::formats::text::write_jsonl;
 use crate::project::{Project, Recut};
 use crate::store::Store;
 use crate::templates::Bank;
@@ -93,11 +94,7 @@ fn list(settings: &Settings, format: Format) -> Result<()> {
     let mut out = BufWriter::new(stdout().lock());
     match format {
         Format::Table => write_table(&bank, &mut out)?,
-        Format::Jsonl => {
-            for template in &bank {
-                writeln!(out, "{}", serde_json::to_string(template)?)?;
-            }
-        }
+        Format::Jsonl => write_jsonl(&bank, &mut out)?,
     }
     Ok(out.flush()?)
 }
