@@ -1,7 +1,7 @@
 //! How `aftermatch relocate` scales: `cargo bench --bench relocate [-- EVENTS...]`.
 //!
 //! Simulates each number of events on ten stations, spoils their catalogue by 2 km on each axis,
-//! and times the command from its start to its last line. Needs Linux, and 150 kB of disk an event.
+//! and times the command from its start to its last line. Needs Linux, and 200 kB of disk an event.
 
 use std::error::Error;
 use std::fmt::Write;
@@ -21,7 +21,7 @@ fn main() -> Result<()> {
     if counts.is_empty() {
         counts = vec![1000, 10_000];
     }
-    println!("events  relocated  seconds  peak MiB  RMS error m");
+    println!("events  relocated  seconds  CPU seconds  peak MiB  RMS error m");
     for count in counts {
         let folder = tempfile::tempdir()?;
         let folder = folder.path();
@@ -30,7 +30,7 @@ fn main() -> Result<()> {
         let truth = spoil(&folder.join("catalog.csv"))?;
         // Cutting the templates is no part of relocation.
         run(folder, "export --format csv")?;
-        let (seconds, peak_mib) = run(folder, "relocate --format csv")?;
+        let [seconds, cpu_s, peak_mib] = run(folder, "relocate --format csv")?;
 
         let table = fs::read_to_string(folder.join("output"))?;
         let mut errors = Vec::new();
@@ -41,13 +41,15 @@ fn main() -> Result<()> {
             }
         }
         let (placed, rms_m) = (errors.len(), 1000.0 * scatter(&errors));
-        println!("{count:6}  {placed:9}  {seconds:7.1}  {peak_mib:8.0}  {rms_m:11.0}");
+        println!(
+            "{count:6}  {placed:9}  {seconds:7.1}  {cpu_s:11.1}  {peak_mib:8.0}  {rms_m:11.0}"
+        );
     }
     Ok(())
 }
 
-/// Runs a command into the file `output`, and returns its seconds and its peak memory.
-fn run(folder: &Path, arguments: &str) -> Result<(f64, f64)> {
+/// Runs a command into the file `output`, and returns its seconds, CPU seconds and peak MiB.
+fn run(folder: &Path, arguments: &str) -> Result<[f64; 3]> {
     let output = match arguments.starts_with("simulate") {
         true => Stdio::null(),
         false => File::create(folder.join("output"))?.into(),
@@ -58,16 +60,23 @@ fn run(folder: &Path, arguments: &str) -> Result<(f64, f64)> {
         .current_dir(folder)
         .stdout(output)
         .spawn()?;
-    let mut peak_kib = 0.0;
+    let (mut peak_kib, mut ticks) = (0.0, 0.0);
     while child.try_wait()?.is_none() {
         let status = fs::read_to_string(format!("/proc/{}/status", child.id()))?;
         if let Some(line) = status.lines().find_map(|line| line.strip_prefix("VmHWM:")) {
             peak_kib = line.trim_end_matches("kB").trim().parse()?;
         }
+        let stat = fs::read_to_string(format!("/proc/{}/stat", child.id()))?;
+        let user_and_system = stat.split(' ').skip(13).take(2);
+        ticks = user_and_system.flat_map(str::parse::<f64>).sum();
         std::thread::sleep(Duration::from_millis(20));
     }
     match child.wait()?.success() {
-        true => Ok((started.elapsed().as_secs_f64(), peak_kib / 1024.0)),
+        true => Ok([
+            started.elapsed().as_secs_f64(),
+            ticks / 100.0,
+            peak_kib / 1024.0,
+        ]),
         false => Err(format!("`aftermatch {arguments}` failed").into()),
     }
 }

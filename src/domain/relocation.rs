@@ -54,6 +54,8 @@ pub enum Unbonded {
     NotSignificant,
     /// The stations, or the event's bonds, contradict each other.
     Inconsistent,
+    /// The stations are so placed that the epicentre would be uncertain by kilometres.
+    Unresolved,
 }
 
 displayed_as_serialized!(RelocationMethod, Unbonded);

@@ -95,6 +95,15 @@ impl Correlogram {
         })
     }
 
+    /// The CC at a differential time; zero beyond the lags.
+    pub fn at(&self, seconds: f64) -> f64 {
+        let lag = (seconds - self.first_s) / self.step_s;
+        match (0.0..=(self.cc.len() - 1) as f64).contains(&lag) {
+            true => value_at(&self.cc, lag),
+            false => 0.0,
+        }
+    }
+
     /// The highest peak that belongs to this phase.
     pub fn best(&self) -> Option<Delay> {
         let (middle, reach) = (self.cc.len() / 2, (self.own_phase_s / self.step_s) as usize);

@@ -2,7 +2,7 @@
 
 use nalgebra::{Matrix4, Matrix4x3, Vector4};
 
-use super::Path;
+use super::{Delay, Path};
 use crate::domain::{Offset, Ray};
 use crate::signal::median;
 
@@ -21,6 +21,19 @@ pub struct Observation {
     pub timed: bool,
     pub seconds: f64,
     pub variance_s2: f64,
+}
+
+impl Observation {
+    /// The differential time of the phase that leaves the first event along `ray`.
+    pub fn timed(delay: &Delay, ray: Ray) -> Self {
+        Self {
+            path: delay.path,
+            ray,
+            timed: true,
+            seconds: delay.seconds,
+            variance_s2: delay.variance_s2,
+        }
+    }
 }
 
 /// What is believed of a shift without the data. It holds what the stations cannot resolve.

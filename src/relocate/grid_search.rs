@@ -7,7 +7,7 @@
 use super::Correlogram;
 use super::fit::Shift;
 use crate::domain::{Offset, Ray};
-use crate::signal::median;
+use crate::signal::{median, vectorized};
 
 /// Cells followed in the first descent, which finds a value to beat.
 const NARROW: usize = 8;
@@ -17,36 +17,42 @@ const WIDE: usize = 512;
 /// From a node to the edge of its cell, a typical lag changes by this many samples on each axis.
 const HALF_STEP: f32 = 0.3;
 
+/// Correlograms that are bounded side by side, in one vector.
+const LANES: usize = 8;
+
 /// East, north and down in kilometres, and time in samples.
 type Point = [f32; 4];
 
 pub struct Grid {
-    terms: Vec<Term>,
+    terms: Vec<Terms>,
+    /// A table for each lane of each of `terms`, whose row `r` holds the greatest of the `2^r` values
+    /// from each lag on. A zero at either end of a row stands for all lags beyond.
+    maxima: Vec<f32>,
+    row_len: u32,
     half_widths: Point,
     /// The axes, in the order in which they are halved.
     cuts: Vec<usize>,
     step_s: f64,
     centre_s: f64,
     /// Time is counted at the average station, so that a deeper source needs no other time, and
-    /// peaks do not run askew through the cells. This is that station's slowness.
+    /// peaks do not run askew through the cells. This is that station's slowness, in samples.
     mean_slowness: Offset,
 }
 
-/// One correlogram, with times in its samples.
-struct Term {
-    station: [f32; 3],
-    slowness: f32,
-    mean_slowness: [f32; 3],
+/// The rays of several correlograms, with times in samples. A spare lane has a table of zeros.
+#[derive(Default)]
+struct Terms {
+    station: [[f32; LANES]; 3],
+    slowness: [f32; LANES],
     /// The lag at the grid's centre, less the travel time.
-    zero: f32,
-    len: usize,
-    /// Row `r` holds the greatest of the `2^r` values from each lag on. A zero at either end
-    /// stands for all lags beyond.
-    maxima: Vec<f32>,
+    zero: [f32; LANES],
+    /// Where its table begins.
+    table: [u32; LANES],
 }
 
 impl Grid {
-    /// Each correlogram comes with its ray from the first event. There must be at least one.
+    /// Each correlogram comes with its ray from the first event. There must be at least one, and
+    /// all have the same lags.
     pub fn new(paths: &[(&Correlogram, Ray)], radius_km: f64) -> Self {
         let step_s = paths[0].0.step_s;
         let half_lags = (paths[0].0.cc.len() / 2) as f64;
@@ -65,26 +71,39 @@ impl Grid {
             reach[axis] /= 2.0;
             cuts.push(axis);
         }
-        let term = |(correlogram, ray): &(&Correlogram, Ray)| {
-            let slowness = ray.slowness.norm() / step_s;
-            let lag = (centre_s - correlogram.first_s) / step_s;
-            Term {
-                station: ray.apparent_station().cast().into(),
-                slowness: slowness as f32,
-                mean_slowness: (mean_slowness / step_s).cast().into(),
-                // One for the leading zero, and a half to round.
-                zero: (lag - slowness * ray.length_km + 1.5) as f32,
-                len: correlogram.cc.len() + 2,
-                maxima: maxima(correlogram),
+        let row_len = paths[0].0.cc.len() + 2;
+        let table_len = row_len * (row_len.ilog2() as usize + 1);
+        // The last table stays zero.
+        let mut maxima = vec![0.0; (paths.len() + 1) * table_len];
+        let mut terms = Vec::new();
+        for (number, (correlogram, ray)) in paths.iter().enumerate() {
+            let (lane, table) = (number % LANES, number * table_len);
+            if lane == 0 {
+                terms.push(Terms {
+                    table: [(paths.len() * table_len) as u32; LANES],
+                    ..Terms::default()
+                });
             }
-        };
+            let terms = &mut terms[number / LANES];
+            let slowness = ray.slowness.norm() / step_s;
+            let lag = 1.0 + (centre_s - correlogram.first_s) / step_s;
+            for (axis, &km) in ray.apparent_station().iter().enumerate() {
+                terms.station[axis][lane] = km as f32;
+            }
+            terms.slowness[lane] = slowness as f32;
+            terms.zero[lane] = (lag - slowness * ray.length_km) as f32;
+            terms.table[lane] = table as u32;
+            fill_maxima(&mut maxima[table..table + table_len], correlogram);
+        }
         Self {
-            terms: paths.iter().map(term).collect(),
+            terms,
+            maxima,
+            row_len: row_len as u32,
             half_widths,
             cuts,
             step_s,
             centre_s,
-            mean_slowness,
+            mean_slowness: mean_slowness / step_s,
         }
     }
 
@@ -94,17 +113,24 @@ impl Grid {
 
     /// The highest node and its sum, if that reaches `floor`.
     pub fn highest(&self, floor: f64) -> Option<(Shift, f64)> {
-        let found = self.descend(NARROW, floor as f32);
+        let descend = |width, floor| {
+            vectorized(
+                #[inline(always)]
+                || self.descend(width, floor),
+            )
+        };
+        let found = descend(NARROW, floor as f32);
         let to_beat = found.map_or(floor as f32, |(sum, _)| sum);
-        let (sum, [x, y, z, time]) = self.descend(WIDE, to_beat).or(found)?;
+        let (sum, [x, y, z, time]) = descend(WIDE, to_beat).or(found)?;
         let offset = Offset::new(x.into(), y.into(), z.into());
-        let time_s = self.centre_s + f64::from(time) * self.step_s;
+        let samples = f64::from(time) + self.mean_slowness.dot(&offset);
         Some((
-            offset.push(time_s + self.mean_slowness.dot(&offset)),
+            offset.push(self.centre_s + samples * self.step_s),
             sum.into(),
         ))
     }
 
+    #[inline(always)]
     fn descend(&self, width: usize, floor: f32) -> Option<(f32, Point)> {
         let (mut cells, mut halves) = (vec![(0.0, [0.0; 4])], Vec::new());
         let mut half_widths = self.half_widths;
@@ -133,45 +159,74 @@ impl Grid {
     }
 
     /// For a cell of no size, this is the sum at its centre.
+    #[inline(always)]
     fn bound(&self, [x, y, z, time]: Point, [hx, hy, hz, ht]: Point) -> f32 {
-        let diagonal_squared = hx * hx + hy * hy + hz * hz;
+        let half_diagonal_squared = 0.5 * (hx * hx + hy * hy + hz * hz);
+        let [[mx, my, mz]] = self.mean_slowness.data.0;
+        let [mx, my, mz] = [mx as f32, my as f32, mz as f32];
+        let (common, top) = (time + mx * x + my * y + mz * z, (self.row_len - 1) as f32);
         let mut sum = 0.0;
-        for term in &self.terms {
-            let ([sx, sy, sz], [mx, my, mz]) = (term.station, term.mean_slowness);
-            let (dx, dy, dz) = (x - sx, y - sy, z - sz);
-            let distance = (dx * dx + dy * dy + dz * dz).sqrt().max(1e-9);
-            let lag = term.zero + time + term.slowness * distance + mx * x + my * y + mz * z;
-            // Distance lies above its tangent plane, by no more than `bend`.
-            let rate = term.slowness / distance;
-            let slope = (rate * dx + mx).abs() * hx
-                + (rate * dy + my).abs() * hy
-                + (rate * dz + mz).abs() * hz
-                + ht;
-            let bend = 0.5 * rate * diagonal_squared;
-            let last = ((lag + slope + bend) as usize).min(term.len - 1);
-            let first = ((lag - slope) as usize).min(last);
-            let row = (last - first + 1).ilog2();
-            let maxima = &term.maxima[row as usize * term.len..];
-            sum += maxima[first].max(maxima[last + 1 - (1 << row)]);
+        for terms in &self.terms {
+            let [sx, sy, sz] = &terms.station;
+            let (mut from, mut to) = ([0; LANES], [0; LANES]);
+            for lane in 0..LANES {
+                let (dx, dy, dz) = (x - sx[lane], y - sy[lane], z - sz[lane]);
+                let distance = (dx * dx + dy * dy + dz * dz + 1e-18).sqrt();
+                let lag = terms.zero[lane] + terms.slowness[lane] * distance + common;
+                let rate = terms.slowness[lane] / distance;
+                let slope = (rate * dx + mx).abs() * hx
+                    + (rate * dy + my).abs() * hy
+                    + (rate * dz + mz).abs() * hz
+                    + ht;
+                // Distance lies above its tangent plane, by no more than this.
+                let bend = rate * half_diagonal_squared;
+                let (first, last) = (nearest(lag - slope, top), nearest(lag + slope + bend, top));
+                // The logarithm is the exponent of a float. Nothing wraps; a check would cost more
+                // than the sum.
+                let end = last.wrapping_add(1);
+                let count = end.wrapping_sub(first) as i32 as f32;
+                let row = (count.to_bits() >> 23).wrapping_sub(127);
+                let start = terms.table[lane].wrapping_add(row.wrapping_mul(self.row_len));
+                from[lane] = start.wrapping_add(first);
+                to[lane] = start
+                    .wrapping_add(end)
+                    .wrapping_sub(1_u32.wrapping_shl(row));
+            }
+            let mut part = 0.0;
+            for lane in 0..LANES {
+                let (a, b) = (
+                    self.maxima[from[lane] as usize],
+                    self.maxima[to[lane] as usize],
+                );
+                part += if a > b { a } else { b };
+            }
+            sum += part;
         }
         sum
     }
 }
 
-fn maxima(correlogram: &Correlogram) -> Vec<f32> {
+/// The nearest whole number from 0 to `top`. Adding 2²³ leaves it in a float's low bits, which
+/// vectorises where a cast does not.
+#[inline(always)]
+fn nearest(lag: f32, top: f32) -> u32 {
+    let lag = if lag > 0.0 { lag } else { 0.0 };
+    let lag = if lag < top { lag } else { top };
+    (lag + 8_388_608.0).to_bits() & 0x7f_ffff
+}
+
+fn fill_maxima(table: &mut [f32], correlogram: &Correlogram) {
     let len = correlogram.cc.len() + 2;
-    let rows = len.ilog2() as usize + 1;
-    let mut table = vec![0.0; rows * len];
     for (value, cc) in table[1..].iter_mut().zip(&correlogram.cc) {
         *value = cc * correlogram.channels as f32;
     }
-    for row in 1..rows {
+    for row in 1..table.len() / len {
         let (above, rest) = table[(row - 1) * len..].split_at_mut(len);
-        for ((both, near), far) in rest.iter_mut().zip(&*above).zip(&above[1 << (row - 1)..]) {
+        let pairs = above.iter().zip(&above[1 << (row - 1)..]);
+        for (both, (near, far)) in rest.iter_mut().zip(pairs) {
             *both = near.max(*far);
         }
     }
-    table
 }
 
 #[cfg(test)]
@@ -190,7 +245,7 @@ mod tests {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut signed = || 2.0 * rng.f64() - 1.0;
             let truth = Offset::new(signed(), signed(), signed()) * 0.15;
-            let paths: Vec<_> = (0..8).map(|station| {
+            let paths: Vec<_> = (0..10).map(|station| {
                 let sensor = Offset::new(2.0 * signed(), 2.0 * signed(), -1.0);
                 let ray = VelocityModel::default().ray_to(Phase::S, 1.0, sensor);
                 let cc = (-7..=7).map(|lag| {

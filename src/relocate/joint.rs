@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use super::errors::covariances;
 use super::fit::{Fit, Observation, Prior, Shift, fit};
 use super::inversion::Inversion;
-use super::network_correlation::{self, Match, uniform_variance};
+use super::network_correlation::{self, Match, anywhere};
 use super::region::region;
 use super::{Delay, Excerpt, Outcome, Path, Placed, Relocator, s_minus_p};
 use crate::domain::{Position, Ray, RelocationMethod, Unbonded};
@@ -102,7 +102,11 @@ impl<'a> Joint<'a> {
             }
             self.trace_rays();
         }
-        self.bonds.retain(|bond| bond.misfit < BROKEN);
+        self.keep_bonds(|bond| bond.misfit < BROKEN);
+    }
+
+    fn keep_bonds(&mut self, keep: impl FnMut(&Bond) -> bool) {
+        self.bonds.retain(keep);
         self.invert();
         self.trace_rays();
     }
@@ -154,17 +158,10 @@ impl<'a> Joint<'a> {
     fn weigh(&self, bond: &mut Bond, placed: bool) {
         let (fit, _) = self.fit(bond, placed);
         let chance = bond.matched.chance;
-        let covariance =
-            Matrix4::from_diagonal(&self.anywhere()) * chance + fit.covariance * (1.0 - chance);
+        let covariance = Matrix4::from_diagonal(&anywhere(self.relocator.settings)) * chance
+            + fit.covariance * (1.0 - chance);
         bond.matched.shift = fit.shift;
         bond.weight = covariance.try_inverse().unwrap_or_default();
-    }
-
-    /// The variance of a shift that may be anywhere in the space searched.
-    fn anywhere(&self) -> Shift {
-        let settings = self.relocator.settings;
-        let (km, seconds) = (settings.radius_km, settings.max_lag_s);
-        Shift::new(km, km, km, seconds).map(uniform_variance)
     }
 
     /// `placed` says that the events are already about as far apart as the bond has them.
@@ -176,13 +173,9 @@ impl<'a> Joint<'a> {
                 let (ray, other) = (self.ray(first, delay.path)?, self.ray(second, delay.path)?);
                 // What layering adds to the delay along a straight ray.
                 let bending_s = other.time_s - ray.time_s - ray.delay_s(present.xyz());
-                Some(Observation {
-                    path: delay.path,
-                    ray,
-                    timed: true,
-                    seconds: delay.seconds - if placed { bending_s } else { 0.0 },
-                    variance_s2: delay.variance_s2,
-                })
+                let mut observation = Observation::timed(delay, ray);
+                observation.seconds -= if placed { bending_s } else { 0.0 };
+                Some(observation)
             }
             RelocationMethod::SMinusP => {
                 let window = self.events[first].window(delay.path)?;
@@ -192,8 +185,8 @@ impl<'a> Joint<'a> {
         };
         let observations: Vec<_> = bond.matched.delays.iter().filter_map(observation).collect();
         let prior = Prior {
-            mean: present,
-            variance: self.anywhere(),
+            mean: bond.given,
+            variance: anywhere(self.relocator.settings),
         };
         (fit(&observations, &prior, bond.matched.shift), observations)
     }
@@ -251,7 +244,32 @@ impl<'a> Joint<'a> {
         }
     }
 
-    pub fn outcomes(&self) -> Vec<Outcome> {
+    /// An epicentre that the stations cannot fix is no result: its event loses its bonds.
+    pub fn outcomes(mut self) -> Vec<Outcome> {
+        let limit_km = self.resolved_km();
+        loop {
+            let outcomes = self.assess();
+            let is_loose = |&event: &usize| {
+                let placed = outcomes[event].as_ref().ok();
+                placed.is_some_and(|placed| placed.uncertainty.semi_major_km > limit_km)
+            };
+            let is_lost = |bond: &Bond| bond.events.iter().any(is_loose);
+            if !self.bonds.iter().any(is_lost) {
+                return outcomes;
+            }
+            for bond in self.bonds.iter().filter(|bond| is_lost(bond)) {
+                (bond.events.iter()).for_each(|&event| self.reasons[event] = Unbonded::Unresolved);
+            }
+            self.keep_bonds(|bond| !is_lost(bond));
+        }
+    }
+
+    /// A region wider than this says little more than the bounds of the search did.
+    fn resolved_km(&self) -> f64 {
+        self.relocator.settings.radius_km / 2.0
+    }
+
+    fn assess(&self) -> Vec<Outcome> {
         let inversion = self.inversion();
         let influences = self.bonds.par_iter().map(|bond| {
             let (fit, observations) = self.fit(bond, true);
@@ -275,14 +293,20 @@ impl<'a> Joint<'a> {
             let weights = bonds.iter().map(|bond| bond.weight);
             let usual = (weights.sum::<Matrix4<f64>>() / bonds.len() as f64).try_inverse();
             let usual = usual.ok_or(Unbonded::Inconsistent)?;
-            let unresolved =
-                usual * Matrix4::from_diagonal(&self.anywhere().map(f64::recip)) * usual;
-            let covariance = covariances[event] + unresolved.fixed_view::<3, 3>(0, 0);
+            let unresolved = usual
+                * Matrix4::from_diagonal(&anywhere(self.relocator.settings).map(f64::recip))
+                * usual;
+            let (measured, assumed) = (covariances[event], unresolved.fixed_resize(0.0));
             Ok(Placed {
                 time: self.events[event].time.plus_seconds(self.shifts[event].w),
                 position: self.positions[event],
-                standard_error_km: covariance.diagonal().map(f64::sqrt),
-                uncertainty: region(&covariance, paths - unknowns, settings.radius_km),
+                standard_error_km: (measured + assumed).diagonal().map(f64::sqrt),
+                uncertainty: region(
+                    measured,
+                    paths.saturating_sub(unknowns),
+                    assumed,
+                    self.resolved_km(),
+                ),
                 bonds: bonds.len(),
                 group: inversion.groups()[event],
                 on_edge: bonds

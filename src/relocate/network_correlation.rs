@@ -1,15 +1,18 @@
 //! The offset between two events from their network correlation coefficient (Ohta & Ide 2008).
 
-use super::fit::Shift;
+use super::fit::{Observation, Prior, Shift, fit};
 use super::grid_search::Grid;
 use super::{Correlogram, Delay, RelocationSettings};
-use crate::domain::{Ray, Unbonded};
+use crate::domain::{Offset, Ray, Unbonded};
+use crate::signal::median;
 
 const LEAST_STATIONS: usize = 3;
 /// One more than the unknowns, without which no error could be stated.
 const LEAST_PATHS: usize = 5;
 /// Chance lifts about one correlogram in a hundred this far above its RMS.
 const CLEAR_PEAK: f64 = 3.5;
+/// The share of the sum of the highest peaks that needs no search. Side lobes reach about 0.6.
+const NEAR_THE_MOST: f64 = 0.85;
 
 /// What the waveforms of a pair say, before any inversion.
 pub struct Match {
@@ -33,7 +36,9 @@ pub fn locate(
         .map(|(c, _)| (c.rms * c.channels as f64).powi(2));
     let sigma = variances.sum::<f64>().sqrt();
     let grid = Grid::new(paths, settings.radius_km);
-    let found = grid.highest((settings.min_sigma * sigma).max(f64::EPSILON));
+    let floor = (settings.min_sigma * sigma).max(f64::EPSILON);
+    let obvious = meeting_of_peaks(paths, settings).filter(|&(_, ncc)| ncc >= floor);
+    let found = obvious.or_else(|| grid.highest(floor));
     let (shift, ncc) = found.ok_or(Unbonded::NotSignificant)?;
 
     // Side lobes of like events are significant too, and win when the true offset is off the grid.
@@ -58,6 +63,35 @@ pub fn locate(
     })
 }
 
+/// The search serves to choose a peak on each path. For two clear events one shift meets nearly all
+/// the highest peaks, and a fit finds it, with its NCC, at a fraction of the cost.
+fn meeting_of_peaks(
+    paths: &[(&Correlogram, Ray)],
+    settings: &RelocationSettings,
+) -> Option<(Shift, f64)> {
+    let peak = |&(correlogram, ray): &(&Correlogram, Ray)| {
+        Some(Observation::timed(&correlogram.best()?, ray))
+    };
+    let peaks: Vec<_> = paths.iter().filter_map(peak).collect();
+    let start = Offset::zeros().push(median(peaks.iter().map(|peak| peak.seconds).collect())?);
+    let prior = Prior {
+        mean: start,
+        variance: anywhere(settings),
+    };
+    let shift = fit(&peaks, &prior, start).shift;
+    let (mut ncc, mut met, mut most) = (0.0, 0.0, 0.0);
+    for (correlogram, ray) in paths {
+        let (channels, seconds) = (
+            correlogram.channels as f64,
+            shift.w + ray.delay_s(shift.xyz()),
+        );
+        ncc += channels * correlogram.at(seconds);
+        met += channels * correlogram.uphill_from(seconds).map_or(0.0, |peak| peak.cc);
+        most += channels * f64::from(correlogram.cc.iter().copied().fold(0.0, f32::max));
+    }
+    (met >= NEAR_THE_MOST * most && shift.xyz().amax() < settings.radius_km).then_some((shift, ncc))
+}
+
 /// `stations` has each path's station, in order.
 fn enough(stations: impl Iterator<Item = u32>) -> Option<()> {
     let mut stations: Vec<u32> = stations.collect();
@@ -72,9 +106,10 @@ pub fn chance(ratio: f64, nodes: f64) -> f64 {
     -(nodes * (-tail).ln_1p()).exp_m1()
 }
 
-/// The variance of a value that may lie anywhere within `half_width` of zero (eq. 8).
-pub fn uniform_variance(half_width: f64) -> f64 {
-    (2.0 * half_width).powi(2) / 12.0
+/// The variance of a shift that may be anywhere in the space searched (eq. 8).
+pub fn anywhere(settings: &RelocationSettings) -> Shift {
+    let half_widths = Offset::repeat(settings.radius_km).push(settings.max_lag_s);
+    half_widths.map(|half| (2.0 * half).powi(2) / 12.0)
 }
 
 #[cfg(test)]

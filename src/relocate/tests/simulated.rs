@@ -214,3 +214,13 @@ fn between_fixed_events_that_disagree_a_new_one_sides_with_its_likest() {
     assert_eq!(placed.bonds, 1);
     assert!(Scenario::CENTRE.offset_to(&placed.position).norm() < 0.02);
 }
+
+#[test]
+fn stations_all_in_one_spot_fix_no_epicentre() {
+    let mut scenario = cluster(&[[0.0, 0.0, -8.0], [0.1, 0.0, -8.0]]);
+    for station in &mut scenario.stations {
+        station.position = Scenario::CENTRE.moved(Offset::new(30.0, 0.0, -8.0));
+    }
+    let outcomes = Survey::of(&scenario).relocate();
+    assert_eq!(outcomes, vec![Err(Unbonded::Unresolved); 2]);
+}
