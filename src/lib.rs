@@ -14,6 +14,7 @@ mod templates;
 mod detect;
 mod relocate;
 
+mod masters;
 mod measure;
 mod repeaters;
 

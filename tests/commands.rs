@@ -152,3 +152,77 @@ fn the_demo_shows_todays_events_and_leaves_no_file() {
     assert_says(&demo.stop().stdout, &[&url, event["id"].as_str().unwrap()]);
     assert_eq!(fs::read_dir(folder.path("")).unwrap().count(), 0);
 }
+
+#[test]
+fn a_thinned_bank_still_finds_the_earthquakes() {
+    let folder = Folder::simulated("--stations 5 --templates 12 --radius-km 0.5 --duration-s 600");
+    let ranked = folder.run("templates rank").stdout;
+    let represents = |row: &str| row.rsplit(',').next().unwrap().parse::<u32>().unwrap();
+    let counts: Vec<_> = ranked.lines().skip(1).map(represents).collect();
+    assert!(counts.len() == 12 && counts[0] > 0 && counts.is_sorted_by(|a, b| a >= b));
+
+    let masters = folder.run("templates thin").stdout;
+    assert!((2..6).contains(&masters.lines().count()), "{masters}");
+    folder.write("masters.csv", &masters);
+    let scan = "scan waveforms --format jsonl --set templates.masters=masters.csv";
+    let events = folder.run(scan).json_lines();
+    assert_eq!(events.len(), folder.read("truth.csv").lines().count() - 1);
+    assert!(
+        events
+            .iter()
+            .all(|event| masters.contains(event["template"].as_str().unwrap()))
+    );
+    folder.write("masters.csv", &folder.read("truth.csv"));
+    assert_says(
+        &folder.exits(1, scan).stderr,
+        &["masters.csv", "not in templates.catalog"],
+    );
+}
+
+#[test]
+fn calibrate_prints_settings_that_can_be_used_and_stores_no_event() {
+    let folder = Folder::simulated("--stations 4 --templates 2 --duration-s 1800");
+    let proposed = folder
+        .run("calibrate waveforms --per-day 0.1 --set grid.radius_km=0.5")
+        .stdout;
+    assert_says(
+        &proposed,
+        &[
+            "2 time-reversed templates",
+            "0.50 hours",
+            "false_alarms_per_day = 0.1",
+        ],
+    );
+    let scale: f64 = proposed
+        .rsplit("= ")
+        .next()
+        .unwrap()
+        .trim()
+        .parse()
+        .unwrap();
+    assert!(
+        (1.0..1.1).contains(&scale),
+        "the noise is Gaussian: {proposed}"
+    );
+    folder.write("monitor.toml", &(folder.read("monitor.toml") + &proposed));
+    let exported = folder.run("export --format jsonl").json_lines();
+    assert!(
+        exported
+            .iter()
+            .all(|event| event["id"] == event["catalog_id"])
+    );
+    let brief = Folder::simulated("--stations 4 --templates 2 --duration-s 20");
+    assert_says(
+        &brief.exits(1, "calibrate waveforms").stderr,
+        &["too little"],
+    );
+}
+
+#[test]
+fn capacity_needs_no_settings_file() {
+    let output = Folder::empty().run("capacity --set grid.radius_km=0 --set templates.phases=['S'] --set detection.methods=['matched-filter']");
+    assert_says(
+        &output.stdout,
+        &["simulated template", "30 windows", "within 2 s"],
+    );
+}

@@ -1,9 +1,12 @@
 //! The command line: one file per command.
 
+mod calibrate;
+mod capacity;
 mod check;
 mod demo;
 mod export;
 mod init;
+mod masters;
 mod options;
 mod relocate;
 mod repeaters;
@@ -50,6 +53,10 @@ enum Command {
     Repeaters(repeaters::Args),
     /// Write the stored catalogue
     Export(export::Args),
+    /// Measure the false-alarm rate on your own data, and propose thresholds
+    Calibrate(calibrate::Args),
+    /// Measure how many templates this machine can carry live
+    Capacity(capacity::Args),
     /// Serve recorded waveforms over SeedLink
     Replay(replay::Args),
     /// Write a synthetic data set whose earthquakes are known
@@ -71,6 +78,8 @@ pub fn run() -> ExitCode {
         Command::Relocate(args) => relocate::run(args),
         Command::Repeaters(args) => repeaters::run(args),
         Command::Export(args) => export::run(args),
+        Command::Calibrate(args) => calibrate::run(args),
+        Command::Capacity(args) => capacity::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Simulate(args) => simulate::run(args),
     };

@@ -1,10 +1,12 @@
 //! The options of every command that needs settings.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use crate::config::Settings;
+
+const USUAL_FILE: &str = "monitor.toml";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -13,7 +15,7 @@ pub struct Options {
         short,
         long,
         value_name = "FILE",
-        default_value = "monitor.toml",
+        default_value = USUAL_FILE,
         global = true
     )]
     config: PathBuf,
@@ -28,7 +30,20 @@ pub struct Options {
 impl Options {
     /// Loads the settings, and starts the compute threads that they ask for.
     pub fn load(self) -> Result<Settings> {
-        let mut settings = Settings::load(&self.config, &self.set)?;
+        let settings = Settings::load(&self.config, &self.set)?;
+        self.apply(settings)
+    }
+
+    /// As [`Self::load`], but with the defaults if no file is named and the usual one is absent.
+    pub fn load_or_default(self) -> Result<Settings> {
+        if self.config != Path::new(USUAL_FILE) || self.config.exists() {
+            return self.load();
+        }
+        let settings = Settings::parse("", "the default settings", &self.set)?;
+        self.apply(settings)
+    }
+
+    fn apply(self, mut settings: Settings) -> Result<Settings> {
         settings.data_dir = self.data_dir.unwrap_or(settings.data_dir);
         rayon::ThreadPoolBuilder::new()
             .num_threads(settings.processing.threads.unwrap_or(0))

@@ -51,10 +51,10 @@ pub fn run(args: Args) -> Result<()> {
     let lock = project.store.lock_writer()?;
     let archive = project.waveforms(&args.paths)?;
     let bank = project.bank()?;
-    let engine = project.engine(bank, Feed::Files);
+    let mut engine = project.engine(bank, Feed::Files);
     let mut recorder = Recorder::new(lock, &engine);
     let mut ids = Vec::new();
-    with_progress_bar(engine, &archive, |report| {
+    with_progress_bar(&mut engine, &archive, |report| {
         ids.extend(recorder.record(&mut project.store, report, None)?.finals);
         Ok(())
     })?;
@@ -70,7 +70,7 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Scans on the compute threads. The bar shows only on a terminal.
 pub fn with_progress_bar(
-    engine: Engine,
+    engine: &mut Engine,
     archive: &Archive,
     reported: impl FnMut(Report) -> Result<()> + Send,
 ) -> Result<()> {

@@ -4,6 +4,7 @@ use std::io::{self, BufWriter, Write, stdout};
 
 use anyhow::{Result, ensure};
 
+use super::masters;
 use super::options::Options;
 use crate::config::Settings;
 use crate::domain::TemplateSummary;
@@ -34,6 +35,16 @@ enum Command {
         #[arg(long, value_enum, default_value = "table")]
         format: Format,
     },
+    /// Print the catalogue's templates as CSV, the best masters first
+    Rank {
+        /// What makes a template better
+        #[arg(long, value_enum, default_value = "represents")]
+        by: masters::Order,
+        #[command(flatten)]
+        likeness: masters::Args,
+    },
+    /// Print as CSV a few templates that represent all the others, for templates.masters
+    Thin(masters::Args),
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -47,6 +58,8 @@ pub fn run(args: Args) -> Result<()> {
     match args.command {
         Command::Build { force: true } => build(settings, Recut::All),
         Command::Build { force: false } => build(settings, Recut::Outdated),
+        Command::Rank { by, likeness } => masters::rank(settings, likeness, by),
+        Command::Thin(likeness) => masters::thin(settings, likeness),
         Command::List { format } => list(&settings, format),
     }
 }

@@ -159,6 +159,7 @@ impl Settings {
             &mut network.velocity_model,
             &mut templates.catalog,
             &mut templates.picks,
+            &mut templates.masters,
         ];
         files
             .into_iter()

@@ -1,11 +1,13 @@
 //! The template's side of a correlation: the loop in which the monitor spends its time.
 
 use rustfft::FftNum;
-use rustfft::num_complex::{Complex, Complex32};
+use rustfft::num_complex::Complex;
 
+use super::order;
 use super::plan::Pair;
 use super::spectra::{Spectra, Spectrum};
-use crate::signal::vectorized;
+use super::wide::{Aligned, Job};
+use crate::signal::{vectorized, with_vectors};
 
 /// One channel of a sum of correlations.
 #[derive(Clone, Copy)]
@@ -21,7 +23,9 @@ pub struct Term<'a> {
 pub struct Correlator {
     single: Workspace<f32>,
     double: Workspace<f64>,
-    sums: Vec<Complex32>,
+    wide: Aligned,
+    /// Arranged as [`super::plan::Layout::place`] says.
+    sums: Aligned,
 }
 
 #[derive(Default)]
@@ -42,121 +46,119 @@ impl Correlator {
         let Some(layout) = terms.peek().map(|term| term.data.layout) else {
             return;
         };
-        self.sums.clear();
-        self.sums
-            .resize(layout.blocks() * layout.hop, Complex32::default());
-        let first = out.len();
-        out.resize(first + 2 * self.sums.len(), 0);
+        self.sums.resize(layout.batches() * layout.batch_lags());
+        // The first term can write the sums, unless it has a batch missing.
+        let mut is_first = terms
+            .peek()
+            .is_some_and(|term| term.data.batches.len() == layout.batches());
+        if !is_first {
+            self.sums.get_mut().fill(0.0);
+        }
+        for term in terms {
+            debug_assert_eq!(term.data.layout, layout);
+            self.add(term, std::mem::take(&mut is_first));
+        }
+        order::append(self.sums.get(), layout, out);
+    }
+
+    fn add(&mut self, term: Term<'_>, overwrite: bool) {
+        let Spectra {
+            layout,
+            transforms,
+            batches,
+            blocks,
+            ..
+        } = term.data;
+        (self.single.has_template, self.double.has_template) = (false, false);
+        for batch in batches {
+            vectorized(
+                #[inline(always)]
+                || self.single.transform_template(term, &transforms.single),
+            );
+            self.wide.resize(batch.spectra.get().len());
+            with_vectors(Job {
+                plan: transforms
+                    .wide
+                    .as_ref()
+                    .expect("a layout is wide only at such lengths"),
+                template: &self.single.template,
+                data: batch.spectra.get(),
+                scale: batch.scale.get(),
+                sums: &mut self.sums.get_mut()[batch.number * layout.batch_lags()..]
+                    [..layout.batch_lags()],
+                overwrite,
+                work: self.wide.get_mut(),
+            });
+        }
         vectorized(
             #[inline(always)]
             || {
-                for term in terms {
-                    debug_assert_eq!(term.data.layout, layout);
-                    self.add(term);
-                }
-                let blocks = out[first..].chunks_exact_mut(2 * layout.hop);
-                for (block, sums) in blocks.zip(self.sums.chunks_exact(layout.hop)) {
-                    let (early, late) = block.split_at_mut(layout.hop);
-                    for ((early, late), sum) in early.iter_mut().zip(late).zip(sums) {
-                        (*early, *late) = (round(sum.re), round(sum.im));
+                for block in blocks {
+                    let sums = &mut self.sums.get_mut()[layout.place(block.number)..];
+                    match &block.spectrum {
+                        Spectrum::Single(spectrum) => {
+                            let raw = self.single.correlate(spectrum, term, &transforms.single);
+                            for ((sum, scale), raw) in sums.iter_mut().zip(&block.scale).zip(raw) {
+                                *sum += raw * scale;
+                            }
+                        }
+                        Spectrum::Double(spectrum) => {
+                            let raw = self.double.correlate(spectrum, term, &transforms.double);
+                            let sums = sums.iter_mut().step_by(layout.width);
+                            for ((sum, scale), raw) in sums.zip(&block.scale).zip(raw) {
+                                *sum += *raw as f32 * scale;
+                            }
+                        }
                     }
                 }
             },
         );
-        out.truncate(first + layout.lags);
-    }
-
-    #[inline(always)]
-    fn add(
-        &mut self,
-        Term {
-            data,
-            template,
-            gain,
-        }: Term<'_>,
-    ) {
-        (self.single.has_template, self.double.has_template) = (false, false);
-        let sums = self.sums.chunks_exact_mut(data.layout.hop);
-        for (block, sums) in data.blocks.iter().zip(sums) {
-            let Some(block) = block else { continue };
-            let sums = parts_mut(sums).iter_mut().zip(parts(&block.scale));
-            match &block.spectrum {
-                Spectrum::Single(spectrum) => {
-                    let raw =
-                        self.single
-                            .correlate(spectrum, template, gain, &data.transforms.single);
-                    for ((sum, scale), raw) in sums.zip(parts(raw)) {
-                        *sum += raw * scale;
-                    }
-                }
-                Spectrum::Double(spectrum) => {
-                    let raw =
-                        self.double
-                            .correlate(spectrum, template, gain, &data.transforms.double);
-                    for ((sum, scale), raw) in sums.zip(parts(raw)) {
-                        *sum += *raw as f32 * scale;
-                    }
-                }
-            }
-        }
     }
 }
 
-impl<T: FftNum + From<f32>> Workspace<T> {
-    /// `IFFT(data * conj(FFT(template)))[t] = sum_j template[j] * data[t + j]`, times the length.
-    /// The template is real, so the two stretches of data stay in their own parts.
+impl<T: FftNum + From<f32> + bytemuck::Pod> Workspace<T> {
     #[inline(always)]
-    fn correlate(
-        &mut self,
-        data: &[Complex<T>],
-        template: &[i16],
-        gain: f32,
-        fft: &Pair<T>,
-    ) -> &[Complex<T>] {
-        let zero = Complex::new(T::zero(), T::zero());
-        if !self.has_template {
-            for buffer in [&mut self.template, &mut self.input, &mut self.output] {
-                buffer.resize(data.len(), zero);
-            }
-            let scratch = [&fft.forward, &fft.inverse].map(|fft| fft.get_outofplace_scratch_len());
-            self.scratch.resize(scratch[0].max(scratch[1]), zero);
-            let (samples, padding) = self.input.split_at_mut(template.len());
-            for (sample, &value) in samples.iter_mut().zip(template) {
-                *sample = Complex::new(T::from(f32::from(value) * gain), T::zero());
-            }
-            padding.fill(zero);
-            (fft.forward).process_outofplace_with_scratch(
-                &mut self.input,
-                &mut self.template,
-                &mut self.scratch,
-            );
-            self.has_template = true;
+    fn transform_template(&mut self, Term { template, gain, .. }: Term<'_>, fft: &Pair<T>) {
+        if std::mem::replace(&mut self.has_template, true) {
+            return;
         }
+        let zero = Complex::new(T::zero(), T::zero());
+        for buffer in [&mut self.template, &mut self.input, &mut self.output] {
+            buffer.resize(fft.len, zero);
+        }
+        self.scratch.resize(fft.scratch_len, zero);
+        let (samples, padding) = self.input.split_at_mut(template.len());
+        for (sample, &value) in samples.iter_mut().zip(template) {
+            *sample = Complex::new(T::from(f32::from(value) * gain), T::zero());
+        }
+        padding.fill(zero);
+        let Self {
+            input,
+            template,
+            scratch,
+            ..
+        } = self;
+        fft.forward
+            .process_outofplace_with_scratch(input, template, scratch);
+    }
+
+    /// `IFFT(data * conj(FFT(template)))[t] = sum_j template[j] * data[t + j]`, times the length,
+    /// as real and imaginary parts in turn. The template is real, so the two stretches of data
+    /// stay in their own parts.
+    #[inline(always)]
+    fn correlate(&mut self, data: &[Complex<T>], term: Term<'_>, fft: &Pair<T>) -> &[T] {
+        self.transform_template(term, fft);
         for ((product, d), t) in self.input.iter_mut().zip(data).zip(&self.template) {
             *product = Complex::new(d.re * t.re + d.im * t.im, d.im * t.re - d.re * t.im);
         }
-        (fft.inverse).process_outofplace_with_scratch(
-            &mut self.input,
-            &mut self.output,
-            &mut self.scratch,
-        );
-        &self.output
+        let Self {
+            input,
+            output,
+            scratch,
+            ..
+        } = self;
+        fft.inverse
+            .process_outofplace_with_scratch(input, output, scratch);
+        bytemuck::cast_slice(output)
     }
-}
-
-#[inline(always)]
-fn parts<T: bytemuck::Pod>(values: &[Complex<T>]) -> &[T] {
-    bytemuck::cast_slice(values)
-}
-
-#[inline(always)]
-fn parts_mut(values: &mut [Complex32]) -> &mut [f32] {
-    bytemuck::cast_slice_mut(values)
-}
-
-/// Rounds a value within i16's range. Adding 1.5 * 2^23 leaves the integer in the low bits, which
-/// vectorises; `as i16` checks for overflow and does not.
-#[inline(always)]
-fn round(value: f32) -> i16 {
-    (value + 12_582_912.0).to_bits() as i16
 }

@@ -5,12 +5,15 @@
 //! every call use the transform length that suits it, short when live and long in a backlog.
 
 mod kernel;
+mod order;
 mod plan;
 #[cfg(test)]
 mod reference;
 mod spectra;
 #[cfg(test)]
 mod tests;
+mod wide;
 
 pub use kernel::{Correlator, Term};
+pub use plan::efficient_lags;
 pub use spectra::Spectra;

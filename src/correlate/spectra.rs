@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rustfft::num_complex::{Complex, Complex32, Complex64};
 
 use super::plan::{Layout, Transforms};
+use super::wide::Aligned;
 
 /// An f32 transform errs by about 2e-7 of the whole block's norm, which is 1e-4 of a window with
 /// this many times less energy. A block that holds both a large earthquake and quiet data is
@@ -18,17 +19,29 @@ const DOUBLE_RANGE: f64 = 1e22;
 pub struct Spectra {
     pub(super) layout: Layout,
     pub(super) transforms: Arc<Transforms>,
-    /// `None` where every lag is masked.
-    pub(super) blocks: Vec<Option<Block>>,
+    /// The blocks that are transformed a vector at a time, and the others. A block whose every
+    /// lag is masked is in neither.
+    pub(super) batches: Vec<Batch>,
+    pub(super) blocks: Vec<Block>,
     masked: Vec<Range<usize>>,
 }
 
 /// Lags `0..hop` of the block are in the real parts, and `hop..2 * hop` in the imaginary parts.
 pub(super) struct Block {
+    pub number: usize,
     pub spectrum: Spectrum,
     /// What turns the inverse transform into a correlation with a template of unit norm: one
-    /// over the window's norm and the transform's length. Zero for a masked lag.
-    pub scale: Vec<Complex32>,
+    /// over the window's norm and the transform's length. Zero for a masked lag. Real and
+    /// imaginary parts alternate.
+    pub scale: Vec<f32>,
+}
+
+/// [`Block`]s side by side, with their bins in the order of the wide transform.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub number: usize,
+    pub spectra: Aligned,
+    pub scale: Aligned,
 }
 
 pub(super) enum Spectrum {
@@ -43,12 +56,23 @@ impl Spectra {
         let layout = Layout::cheapest(window, (data.len() + 1).saturating_sub(window));
         let transforms = Transforms::of_len(layout.transform_len);
         let mut energies = window_energies(data, window);
-        let blocks = (energies.chunks_mut(2 * layout.hop).enumerate())
-            .map(|(i, energies)| {
-                let data = &data[2 * i * layout.hop..][..energies.len() + window - 1];
-                Block::new(data, energies, layout, &transforms)
-            })
-            .collect();
+        let (mut batches, mut blocks) = (Vec::new(), Vec::new());
+        for (number, energies) in energies.chunks_mut(2 * layout.hop).enumerate() {
+            let data = &data[2 * number * layout.hop..][..energies.len() + window - 1];
+            let Some(block) = Block::new(number, data, energies, layout, &transforms) else {
+                continue;
+            };
+            match (
+                &block.spectrum,
+                transforms.wide.as_ref().filter(|_| layout.width > 1),
+            ) {
+                (Spectrum::Single(spectrum), Some(plan)) => {
+                    let bins = plan.bins.iter().map(|&bin| spectrum[usize::from(bin)]);
+                    Batch::for_block(&mut batches, number, layout).put(&block, bins, layout);
+                }
+                _ => blocks.push(block),
+            }
+        }
         let mut masked: Vec<Range<usize>> = Vec::new();
         for lag in (0..energies.len()).filter(|&lag| energies[lag].is_nan()) {
             match masked.last_mut() {
@@ -59,6 +83,7 @@ impl Spectra {
         Self {
             layout,
             transforms,
+            batches,
             blocks,
             masked,
         }
@@ -74,9 +99,49 @@ impl Spectra {
     }
 }
 
+impl Batch {
+    fn for_block(batches: &mut Vec<Self>, block: usize, layout: Layout) -> &mut Self {
+        let number = block / layout.width;
+        if batches.last().is_none_or(|last| last.number != number) {
+            let mut batch = Self {
+                number,
+                ..Self::default()
+            };
+            batch
+                .spectra
+                .resize(2 * layout.width * layout.transform_len);
+            batch.scale.resize(layout.batch_lags());
+            batches.push(batch);
+        }
+        let last = batches.len() - 1;
+        &mut batches[last]
+    }
+
+    fn put(&mut self, block: &Block, bins: impl Iterator<Item = Complex32>, layout: Layout) {
+        let (width, lane) = (layout.width, block.number % layout.width);
+        for (row, bin) in self.spectra.get_mut().chunks_exact_mut(2 * width).zip(bins) {
+            (row[lane], row[width + lane]) = (bin.re, bin.im);
+        }
+        for (row, &scale) in self
+            .scale
+            .get_mut()
+            .chunks_exact_mut(width)
+            .zip(&block.scale)
+        {
+            row[lane] = scale;
+        }
+    }
+}
+
 impl Block {
     /// Sets the energy of every lag that it masks to NaN.
-    fn new(data: &[f32], energies: &mut [f64], layout: Layout, fft: &Transforms) -> Option<Self> {
+    fn new(
+        number: usize,
+        data: &[f32],
+        energies: &mut [f64],
+        layout: Layout,
+        fft: &Transforms,
+    ) -> Option<Self> {
         let known = |sample: &f32| {
             if sample.is_nan() {
                 0.0
@@ -119,10 +184,12 @@ impl Block {
             }
             _ => 0.0,
         };
-        let scale = (0..hop)
-            .map(|lag| Complex::new(scale(lag), scale(hop + lag)))
-            .collect();
-        Some(Self { spectrum, scale })
+        let scale = (0..2 * hop).map(|i| scale(i / 2 + i % 2 * hop)).collect();
+        Some(Self {
+            number,
+            spectrum,
+            scale,
+        })
     }
 }
 

@@ -17,10 +17,13 @@ fn check(rng: &mut Rng, window: usize, channels: &[Vec<f32>]) {
         .iter()
         .map(|_| (0..window).map(|_| rng.i16(..)).collect())
         .collect();
-    let spectra: Vec<_> = channels
-        .iter()
-        .map(|data| Spectra::new(data, window))
-        .collect();
+    let prepare = || {
+        channels
+            .iter()
+            .map(|data| Spectra::new(data, window))
+            .collect::<Vec<_>>()
+    };
+    let spectra = prepare();
     let mut expected = vec![0.0; spectra[0].lags()];
     for ((template, data), spectra) in templates.iter().zip(channels).zip(&spectra) {
         for (lag, cc) in reference::correlate(template, data).into_iter().enumerate() {
@@ -32,6 +35,7 @@ fn check(rng: &mut Rng, window: usize, channels: &[Vec<f32>]) {
         }
     }
     on_every_instruction_set(|| {
+        let spectra = prepare();
         let terms = templates.iter().zip(&spectra).map(|(template, data)| {
             let norm = template
                 .iter()
@@ -59,7 +63,7 @@ proptest! {
 
     #[test]
     fn any_lengths_scales_and_masks_equal_the_reference(
-        seed: u64, window in 2usize..300, lags in 1usize..4000, exponent in -12i32..12,
+        seed: u64, window in 2usize..700, lags in prop_oneof![1usize..400, 400usize..12_000], exponent in -12i32..12,
     ) {
         let mut rng = Rng::with_seed(seed);
         let mut channels = [0; 3].map(|_| noise(&mut rng, lags + window - 1, 10f32.powi(exponent)));
@@ -74,7 +78,7 @@ proptest! {
         seed: u64, at in 0usize..3000, burst in prop_oneof![Just(8e6f32), 1f32..1e3, 1e3f32..1e5],
     ) {
         let mut rng = Rng::with_seed(seed);
-        let mut data = noise(&mut rng, 4000, 1.0);
+        let mut data = noise(&mut rng, [3300, 10_000][at % 2], 1.0);
         data[at..at + 300].iter_mut().for_each(|sample| *sample *= burst);
         check(&mut rng, 200, &[data]);
     }

@@ -45,6 +45,14 @@ impl Candidate {
         self.peak - self.master.geometry(self.method).common_delay(self.offset)
     }
 
+    /// Whether this is the template meeting the very data that it was cut from.
+    pub fn is_own_event(&self) -> bool {
+        let template = &self.master.template;
+        let lags = template.stations.iter().zip(&self.hits);
+        let mut lags = lags.filter_map(|(station, hit)| Some(hit.as_ref()?.start - station.start));
+        lags.all(|lag| (lag - template.origin_index).abs() <= 1)
+    }
+
     /// Whether its location comes from picked arrivals, and not from a stack's peak.
     pub fn is_picked(&self) -> bool {
         matches!(self.method, Method::Association | Method::Weak)

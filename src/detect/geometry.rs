@@ -182,6 +182,11 @@ impl Geometry {
         (0..3).filter(move |&axis| low[axis] < high[axis])
     }
 
+    /// The RMS change in the stations' delays, in samples, for one step along an axis.
+    pub fn step_delay(&self, axis: usize) -> f64 {
+        self.spread[(axis, axis)].sqrt() * self.step_km[axis]
+    }
+
     /// Samples by which a source at `offset` delays a station, beyond the common delay.
     pub fn delay(&self, station: usize, offset: Offset) -> f64 {
         let path = &self.paths[station];
@@ -219,22 +224,24 @@ impl Geometry {
             let delay = (distance - path.length_km) * path.samples_per_km - common;
             let slope = (toward * scale + self.common).abs().dot(&half) + rounding;
             let bend = (0.5 * scale * radius).min(2.0 * path.samples_per_km) * radius;
-            [delay - slope, delay + slope + bend].map(|bound| (bound + 0.5).floor() as i32)
+            [delay - slope, delay + slope + bend].map(nearest)
         })
     }
 
-    /// Halves a cell across the axis along which its delays differ most; `None` for one node.
-    pub fn split(&self, Cell { low, high }: Cell) -> Option<[Cell; 2]> {
+    /// Halves a cell across the axis along which its delays differ most. One node stays whole.
+    pub fn split(&self, Cell { low, high }: Cell) -> impl Iterator<Item = Cell> {
         let extent = |axis: usize| {
             let km = f64::from(high[axis] - low[axis]) * self.step_km[axis];
             km * km * (self.spread[(axis, axis)] + 1e-3)
         };
         let axis = (0..3).filter(|&axis| low[axis] < high[axis]);
-        let axis = axis.max_by(|&a, &b| extent(a).total_cmp(&extent(b)))?;
+        let axis = axis.max_by(|&a, &b| extent(a).total_cmp(&extent(b)));
         let mut halves = [Cell { low, high }; 2];
-        halves[0].high[axis] = (low[axis] + high[axis]).div_euclid(2);
-        halves[1].low[axis] = halves[0].high[axis] + 1;
-        Some(halves)
+        if let Some(axis) = axis {
+            halves[0].high[axis] = (low[axis] + high[axis]).div_euclid(2);
+            halves[1].low[axis] = halves[0].high[axis] + 1;
+        }
+        halves.into_iter().take(if axis.is_some() { 2 } else { 1 })
     }
 
     pub fn trials(&self) -> Trials {
@@ -259,6 +266,13 @@ impl Geometry {
     pub fn common_reach(&self) -> i64 {
         self.common.abs().dot(&self.radius_km()).ceil() as i64
     }
+}
+
+/// Rounds a delay. Adding 1.5 * 2^52 leaves the integer in the low bits, and is several times
+/// faster than a cast.
+#[inline(always)]
+fn nearest(delay: f64) -> i32 {
+    (delay + 6_755_399_441_055_744.0).to_bits() as i32
 }
 
 impl Cell {

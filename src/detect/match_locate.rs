@@ -29,7 +29,6 @@ impl Stack<'_> {
     ///
     /// Data that has not arrived adds nothing to the sum, yet counts in the mean. So a strong
     /// earthquake passes as soon as its nearest stations are enough, and noise does not.
-    #[inline(always)]
     pub fn search(
         &self,
         slots: Range<i64>,
@@ -37,15 +36,33 @@ impl Stack<'_> {
         searcher: &mut Searcher,
         found: &mut Vec<Candidate>,
     ) {
+        vectorized(
+            #[inline(always)]
+            || self.search_slots(slots, bar, searcher, found),
+        );
+    }
+
+    #[inline(always)]
+    fn search_slots(
+        &self,
+        slots: Range<i64>,
+        bar: &Bar,
+        searcher: &mut Searcher,
+        found: &mut Vec<Candidate>,
+    ) {
         let (geometry, _) = self.master.searched(self.method);
+        let [fewest, most] = [0, 1].map(|which| self.live(slots.clone(), which));
+        if most == 0 {
+            return;
+        }
         let len = (slots.end - slots.start) as usize;
         searcher.load(slots.start, len, |station, from, out| {
             self.traces[station].copy(from, out)
         });
-        let steady = self.live(slots.clone(), 0) == self.live(slots.clone(), 1);
+
         let mut floor = None;
         for from in slots.clone().step_by(SLOT) {
-            if !steady || from == slots.start {
+            if fewest < most || from == slots.start {
                 floor = self.floor(from, bar);
             }
             let Some(floor) = floor else { continue };
@@ -168,10 +185,13 @@ fn rescan_with(
             let lanes: Vec<Lane> = station.windows.iter().map(|w| lane(w.channel)).collect();
             let waves = station.windows.iter().map(|window| &window.waves[*band]);
             let mut trace = Trace::new(from);
-            let Scratch {
-                correlator, sums, ..
-            } = scratch;
-            trace.correlate(from, lanes.iter().zip(waves), master.unit, correlator, sums);
+
+            trace.correlate(
+                from,
+                lanes.iter().zip(waves),
+                master.unit,
+                &mut scratch.correlator,
+            );
             trace
         })
         .collect();
@@ -183,15 +203,10 @@ fn rescan_with(
         traces: &traces,
     };
     let mut found = Vec::new();
-    vectorized(
-        #[inline(always)]
-        || {
-            scratch.searcher.begin(geometry);
-            for from in slots.clone().step_by(BLOCK) {
-                let part = from..slots.end.min(from + BLOCK as i64);
-                stack.search(part, bar, &mut scratch.searcher, &mut found);
-            }
-        },
-    );
+    scratch.searcher.begin(geometry);
+    for from in slots.clone().step_by(BLOCK) {
+        let part = from..slots.end.min(from + BLOCK as i64);
+        stack.search(part, bar, &mut scratch.searcher, &mut found);
+    }
     found
 }

@@ -21,13 +21,13 @@ use crate::signal::vectorized;
 #[derive(Default)]
 pub struct Scratch {
     pub(super) correlator: Correlator,
-    pub(super) sums: Vec<i16>,
+
     pub(super) searcher: Searcher,
 }
 
 impl Scratch {
     /// Lends this thread's own.
-    pub fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
+    pub(super) fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
         thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
         SCRATCH.with_borrow_mut(work)
     }
@@ -109,7 +109,7 @@ impl Matcher {
             traces: Vec::new(),
             noise: vec![Noise::default(); bands],
         };
-        let arrivals = || Arrivals::new(Spans::new(template, rules), template.stations.len());
+        let arrivals = || Arrivals::new(Spans::new(&master, rules), template.stations.len());
         let arrivals = rules.uses(Method::Association).then(arrivals);
         let margin = arrivals.as_ref().map_or(0, Arrivals::margin);
         let mut matcher = Self {
@@ -167,106 +167,123 @@ impl Matcher {
         self.searched - self.margin
     }
 
+    /// The first method's threshold in the first band with every window live, in MADs and as a CC.
+    pub fn thresholds(&self, rules: &Rules) -> Option<(f64, f64)> {
+        let (method, windows) = (
+            rules.settings.methods[0],
+            self.master.template.windows().count(),
+        );
+        let figure = self.plain.noise[0].figure(block_of(self.searched))?;
+        let cc = rules
+            .bar(method, &self.master.searched(method).1, figure)
+            .cc(windows);
+        Some((figure.mad_ratio(cc, windows), cc))
+    }
+
     /// Correlates the new data and searches the time that it completes. With `early`, it also
     /// searches the later time that the new data touches.
+    ///
+    /// The matchers of a `tile` take each station in turn, so that its data is fetched into the
+    /// cache once for all of them.
     pub fn advance(
-        &mut self,
+        tile: &mut [Self],
         lanes: &Lanes,
         rules: &Rules,
         early: bool,
-        scratch: &mut Scratch,
         out: &mut Findings,
     ) {
-        let Some(touched) = self.correlate(lanes, rules, scratch) else {
-            return;
-        };
+        let stations = tile
+            .iter()
+            .map(|matcher| matcher.master.template.stations.len());
+        let stations = stations.max().unwrap_or(0);
+        let mut touched: Vec<Option<Range<i64>>> = vec![None; tile.len()];
+        Scratch::with(|scratch| {
+            for station in 0..stations {
+                for band in 0..lanes.bands {
+                    for (matcher, touched) in tile.iter_mut().zip(&mut touched) {
+                        if let Some(new) =
+                            matcher.correlate(station, band, lanes, rules, &mut scratch.correlator)
+                        {
+                            let old = touched.take().unwrap_or(new.clone());
+                            *touched = Some(old.start.min(new.start)..old.end.max(new.end));
+                        }
+                    }
+                }
+            }
+            for (matcher, touched) in tile
+                .iter_mut()
+                .zip(touched)
+                .filter(|(_, times)| times.is_some())
+            {
+                matcher.detect(touched.filter(|_| early), rules, &mut scratch.searcher, out);
+            }
+        });
+    }
+
+    /// Searches what is complete, and then what is incomplete of the `early` times.
+    fn detect(
+        &mut self,
+        early: Option<Range<i64>>,
+        rules: &Rules,
+        searcher: &mut Searcher,
+        out: &mut Findings,
+    ) {
         let reach = self.master.widest().reach.iter().cycle();
         let ends = self.plain.traces.iter().zip(reach);
         let complete = ends
             .map(|(trace, reach)| trace.end() - i64::from(reach[1]))
             .min()
             .unwrap_or(0);
-        let complete = floor_to(complete - self.margin, SLOT);
         vectorized(
             #[inline(always)]
-            || {
-                self.measure(complete);
-                let settled = self.searched..self.judgeable_until();
-                self.search(
-                    settled.clone(),
-                    rules,
-                    &mut scratch.searcher,
-                    &mut out.settled,
-                );
-                self.associate(
-                    settled.clone(),
-                    rules,
-                    &mut scratch.searcher,
-                    &mut out.settled,
-                );
-                self.searched = settled.end;
-                if early {
-                    let from = floor_to(touched.start, SLOT).max(self.searched);
-                    let slots = from..floor_to(touched.end, SLOT);
-                    self.search(slots, rules, &mut scratch.searcher, &mut out.early);
-                }
-            },
+            || self.measure(floor_to(complete - self.margin, SLOT)),
         );
-        self.forget();
+        let settled = self.searched..self.judgeable_until();
+        self.search(settled.clone(), rules, searcher, &mut out.settled);
+        if !settled.is_empty() {
+            vectorized(
+                #[inline(always)]
+                || self.associate(settled.clone(), rules, searcher, &mut out.settled),
+            );
+            self.searched = settled.end;
+            self.forget();
+        }
+        if let Some(times) = early {
+            let slots = floor_to(times.start, SLOT).max(self.searched)
+                ..floor_to(times.end, SLOT) + SLOT as i64;
+            self.search(slots, rules, searcher, &mut out.early);
+        }
     }
 
-    /// Returns the origin times whose stacks the new data adds to, if there is any.
+    /// Returns the times whose stacks a virtual station's new data adds to, if it has any.
     fn correlate(
         &mut self,
+        number: usize,
+        band: usize,
         lanes: &Lanes,
         rules: &Rules,
-        scratch: &mut Scratch,
+        correlator: &mut Correlator,
     ) -> Option<Range<i64>> {
         let Master { template, unit, .. } = &*self.master;
-        let reach = &self.master.widest().reach;
-        let mut touched = None;
-        for (i, trace) in self.plain.traces.iter_mut().enumerate() {
-            let (band, number) = (i / reach.len(), i % reach.len());
-            let station = &template.stations[number];
-            let components = (station.windows.iter())
-                .filter_map(|w| Some((lanes.get(w.channel, station.phase, band)?, &w.waves[band])));
-            let Some(first) = components
-                .clone()
-                .next()
-                .map(|(lane, _)| lane.first - station.start)
-            else {
-                continue;
-            };
-            let from = first - i64::from(reach[number][1]);
-            touched = Some(touched.map_or(from, |touched: i64| touched.min(from)));
-            match &mut self.widened {
-                Some(widened) => {
-                    weak::correlate(
-                        [trace, &mut widened.traces[i]],
-                        first,
-                        components,
-                        *unit,
-                        rules,
-                        scratch,
-                    );
-                }
-                None => trace.correlate(
-                    first,
-                    components,
-                    *unit,
-                    &mut scratch.correlator,
-                    &mut scratch.sums,
-                ),
-            }
+        let station = template.stations.get(number)?;
+        let components = (station.windows.iter())
+            .filter_map(|w| Some((lanes.get(w.channel, station.phase, band)?, &w.waves[band])));
+        let first = components.clone().next()?.0.first - station.start;
+        let i = band * template.stations.len() + number;
+        let trace = &mut self.plain.traces[i];
+        match &mut self.widened {
+            Some(widened) => weak::correlate(
+                [trace, &mut widened.traces[i]],
+                first,
+                components,
+                *unit,
+                rules,
+                correlator,
+            ),
+            None => trace.correlate(first, components, *unit, correlator),
         }
-        let touched = touched?;
-        let ends = self
-            .plain
-            .traces
-            .iter()
-            .zip(reach)
-            .map(|(t, reach)| t.end() - i64::from(reach[0]));
-        Some(touched..ends.max()? + SLOT as i64)
+        let [least, most] = self.master.widest().reach[number].map(i64::from);
+        Some(first - most..trace.end() - least)
     }
 
     #[inline(always)]
@@ -314,7 +331,6 @@ impl Matcher {
             .map_or(self.measured, |slots| slots.start)
     }
 
-    #[inline(always)]
     fn search(
         &self,
         slots: Range<i64>,
@@ -369,7 +385,7 @@ impl Matcher {
         searcher: &mut Searcher,
         found: &mut Vec<Candidate>,
     ) {
-        let Some(arrivals) = self.arrivals.as_mut().filter(|_| !slots.is_empty()) else {
+        let Some(arrivals) = &mut self.arrivals else {
             return;
         };
         let (geometry, trials) = self.master.searched(Method::Association);

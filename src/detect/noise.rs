@@ -10,7 +10,7 @@ use super::trace::{self, Trace};
 use super::{BLOCK, SLOT};
 
 /// The standard deviation of a Gaussian, in MADs.
-pub(super) const SIGMA_PER_MAD: f64 = 1.4826;
+pub const SIGMA_PER_MAD: f64 = 1.4826;
 /// Blocks in a figure: 11 minutes at 50 Hz.
 pub const MEMORY: i64 = 64;
 /// Blocks that a start without a figure waits for. Its own time is then judged by them, so
@@ -23,6 +23,9 @@ const ENOUGH: f64 = (3 * BLOCK / STRIDE) as f64;
 const FEWEST: usize = 32;
 /// The standard error of a Gaussian's MAD, times the root of the sample count.
 const MAD_ERROR: f64 = 1.166;
+
+/// Samples are kept as whole multiples of this, which is about a thousandth of a MAD.
+const TICK: f32 = 1e-4;
 
 /// The noise of a stack of one window's correlation.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,8 +62,10 @@ impl Figure {
 
 #[derive(Clone, Debug, Default)]
 pub struct Noise {
-    /// The open block's samples, and the energy of their differences from the next.
-    samples: Vec<f32>,
+    /// The open block's samples in units of [`TICK`], their energy, and
+    /// the energy of their differences from the next.
+    samples: Vec<i16>,
+    energy: f32,
     roughness: f32,
     blocks: VecDeque<Block>,
 }
@@ -84,24 +89,34 @@ impl Noise {
             (fewest, most) = (fewest + live[0], most + live[1]);
         }
         if fewest == most && most > 0 {
-            let scale = 1.0 / (unit * (most as f32).sqrt());
-            let stack = trace::stack(traces, from).map(|sum| f32::from(sum) * scale);
-            let strides = stack.as_chunks::<STRIDE>().0;
-            self.samples.extend(strides.iter().map(|stride| stride[0]));
-            self.roughness += strides.iter().map(|s| (s[1] - s[0]).powi(2)).sum::<f32>();
+            let scale = 1.0 / (TICK * unit * (most as f32).sqrt());
+            // Left to itself, the compiler sums only the lanes that are read, one by one.
+            let stack = std::hint::black_box(trace::stack(traces, from));
+            let mut samples = [0; SLOT / STRIDE];
+            for (sample, stride) in samples.iter_mut().zip(stack.as_chunks::<STRIDE>().0) {
+                let (now, next) = (f32::from(stride[0]) * scale, f32::from(stride[1]) * scale);
+                self.roughness += (next - now) * (next - now);
+                self.energy += now * now;
+                *sample = now as i16;
+            }
+            self.samples.extend_from_slice(&samples);
         }
     }
 
+    #[inline(always)]
     pub fn close_block(&mut self, number: i64) {
         let count = self.samples.len() as f32;
-        let energy: f32 = self.samples.iter().map(|sample| sample * sample).sum();
-        if self.samples.len() >= FEWEST && energy > 0.0 {
-            let median = middle(&mut self.samples);
+        if self.samples.len() >= FEWEST && self.energy > 0.0 {
+            let median = middle(&self.samples);
             self.samples
                 .iter_mut()
-                .for_each(|sample| *sample = (*sample - median).abs());
-            let mad = middle(&mut self.samples);
-            let omega = 2.0 * (0.5 * (self.roughness / energy).sqrt()).min(1.0).asin();
+                .for_each(|sample| *sample = sample.saturating_sub(median).saturating_abs());
+            let [median, mad] =
+                [median, middle(&self.samples)].map(|ticks| f32::from(ticks) * TICK);
+            let omega = 2.0
+                * (0.5 * (self.roughness / self.energy).sqrt())
+                    .min(1.0)
+                    .asin();
             self.blocks.push_back(Block {
                 number,
                 count,
@@ -111,7 +126,7 @@ impl Noise {
             });
         }
         self.samples.clear();
-        self.roughness = 0.0;
+        (self.energy, self.roughness) = (0.0, 0.0);
     }
 
     /// Drops what no figure from block `number` on needs.
@@ -165,8 +180,43 @@ impl Noise {
     }
 }
 
-/// The median, as the mean of the two middle values.
-fn middle(values: &mut [f32]) -> f32 {
-    let (below, &mut upper, _) = values.select_nth_unstable_by(values.len() / 2, f32::total_cmp);
-    (below.iter().copied().fold(f32::MIN, f32::max) + upper) / 2.0
+/// The median, found bit by bit, since counting vectorises and sorting does not.
+#[inline(always)]
+fn middle(values: &[i16]) -> i16 {
+    let (mut upper, mut rank) = (i16::MIN, 0);
+    for bit in (0..16).rev() {
+        let trial = upper.wrapping_add_unsigned(1 << bit);
+        let mut below = 0u16;
+        for &value in values {
+            below = below.wrapping_add(u16::from(value < trial));
+        }
+        if usize::from(below) <= values.len() / 2 {
+            (upper, rank) = (trial, usize::from(below));
+        }
+    }
+    let mut lower = i16::MIN;
+    for &value in values {
+        lower = lower.max(if value < upper { value } else { i16::MIN });
+    }
+    if 2 * rank == values.len() {
+        lower.midpoint(upper)
+    } else {
+        upper
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(64))]
+
+        #[test]
+        fn counting_finds_the_median_that_sorting_does(mut values in prop::collection::vec(any::<i16>(), 1..129)) {
+            let median = super::middle(&values);
+            values.sort_unstable();
+            prop_assert_eq!(median, values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]));
+        }
+    }
 }

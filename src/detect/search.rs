@@ -2,10 +2,12 @@
 //!
 //! No node of a cell can stack higher than the sum of each station's maximum over the delays that
 //! the cell spans. Cells whose bound does not beat the best so far are skipped, and the rest are
-//! halved, the more promising half first. The result is that of an exhaustive search.
+//! quartered, the most promising part first. The result is that of an exhaustive search.
 //!
 //! The maximum over any span is the greater of two entries in a table of maxima over spans of
 //! 1, 2, 4... samples, and a slot's 32 times are bounded at once, in one vector.
+
+use std::ops::Range;
 
 use super::geometry::{Cell, Geometry, Node};
 use super::{BLOCK, SLOT};
@@ -29,7 +31,7 @@ pub struct Searcher {
     rows: Vec<Row>,
     /// Trace index of the loaded time's start.
     first: i64,
-    /// The template's own node, the whole grid, and then halves in pairs.
+    /// The template's own node, the whole grid, and then the parts of each cell side by side.
     branches: Vec<Branch>,
     /// For each branch and station, the two table positions that cover its delays.
     reads: Vec<[u32; 2]>,
@@ -53,16 +55,20 @@ impl Row {
         (BLOCK + self.width()).next_multiple_of(SLOT) + SLOT
     }
 
+    fn size(&self) -> usize {
+        self.stride() * self.levels()
+    }
+
     fn levels(&self) -> usize {
         (self.width() + 1).ilog2() as usize + 1
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Branch {
     cell: Cell,
-    /// Where its halves are, once they have been needed.
-    halves: Option<usize>,
+    /// Where its parts are. Empty until they have been needed.
+    parts: Range<usize>,
 }
 
 const CENTRE: usize = 0;
@@ -72,14 +78,18 @@ impl Searcher {
     #[inline(always)]
     pub fn begin(&mut self, geometry: &Geometry) {
         self.rows.clear();
-        let mut start = 0;
+        let sizes = geometry
+            .reach
+            .iter()
+            .map(|&reach| Row { start: 0, reach }.size());
+        self.table
+            .resize(self.table.len().max(sizes.sum::<usize>() + 2 * SLOT), 0);
+        // Rows start on a cache line, since a vector stored across two costs two.
+        let mut start = (self.table.as_ptr().addr() / size_of::<i16>()).wrapping_neg() % SLOT;
         for &reach in &geometry.reach {
             let row = Row { start, reach };
-            start += row.stride() * row.levels();
+            start += row.size();
             self.rows.push(row);
-        }
-        if self.table.len() < start + SLOT {
-            self.table.resize(start + SLOT, 0);
         }
         self.branches.clear();
         self.reads.clear();
@@ -94,7 +104,7 @@ impl Searcher {
         self.first = first;
         for (station, row) in self.rows.iter().enumerate() {
             let (mut len, stride) = (len + row.width(), row.stride());
-            let levels = &mut self.table[row.start..][..stride * row.levels()];
+            let levels = &mut self.table[row.start..][..row.size()];
             fill(station, first + i64::from(row.reach[0]), &mut levels[..len]);
             for level in 1..row.levels() {
                 let (below, above) = levels[(level - 1) * stride..].split_at_mut(stride);
@@ -125,21 +135,32 @@ impl Searcher {
         }
         let (mut to_beat, mut best) = (floor, None);
         self.pending.clear();
-        self.pending
-            .extend([(whole, ROOT), (highest(&self.bound(CENTRE, at)), CENTRE)]);
+        self.pending.push((whole, ROOT));
         while let Some((bound, branch)) = self.pending.pop() {
             if bound <= to_beat {
                 continue;
             }
-            let Some(halves) = self.halves(geometry, branch) else {
+            let parts = self.parts(geometry, branch);
+            if parts.is_empty() {
                 (to_beat, best) = (bound, Some(branch));
-                continue;
-            };
-            let a = (highest(&self.bound(halves, at)), halves);
-            let b = (highest(&self.bound(halves + 1, at)), halves + 1);
-            self.pending.extend(if a.0 < b.0 { [a, b] } else { [b, a] });
+            }
+            let siblings = self.pending.len();
+            for part in parts {
+                let bound = self.bound(part, at);
+                if any_above(&bound, to_beat) {
+                    self.pending.push((highest(&bound), part));
+                }
+            }
+            if self.pending.len() > siblings + 1 {
+                self.pending[siblings..].sort_unstable();
+            }
         }
         let leaf = best?;
+        let leaf = if highest(&self.bound(CENTRE, at)) == to_beat {
+            CENTRE
+        } else {
+            leaf
+        };
         let lag = self
             .bound(leaf, at)
             .iter()
@@ -157,8 +178,9 @@ impl Searcher {
         let mut sums = [0i16; SLOT];
         for read in &self.reads[branch * self.rows.len()..][..self.rows.len()] {
             let vector = |position: u32| {
-                table[position as usize..]
-                    .first_chunk()
+                let values = table.get(position as usize..position as usize + SLOT);
+                values
+                    .and_then(<[i16]>::first_chunk)
                     .expect("rows end with a spare slot")
             };
             let maxima = greater(vector(read[0]), vector(read[1]));
@@ -169,21 +191,24 @@ impl Searcher {
         sums
     }
 
+    /// None for a single node. A cell is halved twice, since a bound on the halves seldom pays.
     #[inline(always)]
-    fn halves(&mut self, geometry: &Geometry, branch: usize) -> Option<usize> {
-        if self.branches[branch].halves.is_none() {
-            let halves = geometry.split(self.branches[branch].cell)?;
-            self.branches[branch].halves = Some(self.branches.len());
-            for cell in halves {
-                self.add_branch(cell, geometry.delay_ranges(cell));
-            }
+    fn parts(&mut self, geometry: &Geometry, branch: usize) -> Range<usize> {
+        let Branch { cell, parts } = self.branches[branch].clone();
+        if !parts.is_empty() || cell.low == cell.high {
+            return parts;
         }
-        self.branches[branch].halves
+        let first = self.branches.len();
+        for part in geometry.split(cell).flat_map(|half| geometry.split(half)) {
+            self.add_branch(part, geometry.delay_ranges(part));
+        }
+        self.branches[branch].parts = first..self.branches.len();
+        first..self.branches.len()
     }
 
     #[inline(always)]
     fn add_branch(&mut self, cell: Cell, delays: impl Iterator<Item = [i32; 2]>) {
-        self.branches.push(Branch { cell, halves: None });
+        self.branches.push(Branch { cell, parts: 0..0 });
         for (row, delays) in self.rows.iter().zip(delays) {
             let position =
                 |delay: i32| (delay.max(row.reach[0]).min(row.reach[1]) - row.reach[0]) as u32;
@@ -203,6 +228,15 @@ fn greater(a: &[i16; SLOT], b: &[i16; SLOT]) -> [i16; SLOT] {
         greater[lane] = greater[lane].max(b[lane]);
     }
     greater
+}
+
+#[inline(always)]
+fn any_above(values: &[i16; SLOT], floor: i16) -> bool {
+    let mut above = false;
+    for &value in values {
+        above |= value > floor;
+    }
+    above
 }
 
 #[inline(always)]

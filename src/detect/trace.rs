@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::SLOT;
+use super::{BLOCK, SLOT};
 use crate::correlate::{Correlator, Spectra, Term};
 use crate::templates::Wave;
 
@@ -55,27 +55,30 @@ impl Trace {
         components: impl Iterator<Item = (&'a Lane, &'a Wave)> + Clone,
         unit: f32,
         correlator: &mut Correlator,
-        sums: &mut Vec<i16>,
     ) {
-        sums.clear();
-        correlator.sum(
-            components.clone().map(|(lane, wave)| lane.term(wave, unit)),
-            sums,
+        let terms = components.clone().map(|(lane, wave)| lane.term(wave, unit));
+        self.append(
+            first,
+            |values| correlator.sum(terms, values),
+            components.map(|(lane, _)| lane),
         );
-        self.extend(first, sums, components.map(|(lane, _)| lane));
     }
 
-    /// Adds `values`, which start at `first`. They are live as far as `lanes` are at the same lag.
-    pub fn extend<'a>(
+    /// Adds what `write` appends, which starts at `first`. It is live as far as `lanes` are at the
+    /// same lag.
+    pub fn append<'a>(
         &mut self,
         first: i64,
-        values: &[i16],
+        write: impl FnOnce(&mut Vec<i16>),
         lanes: impl Iterator<Item = &'a Lane> + Clone,
     ) {
         if first > self.end() {
             *self = Self::new(first);
         }
-        let new = (self.end() - first) as usize..values.len();
+        let (held, repeated) = (self.values.len(), (self.end() - first) as usize);
+        write(&mut self.values);
+        let new = repeated..self.values.len() - held;
+        self.values.drain(held..held + repeated.min(new.end));
         let masks = lanes.map(|lane| lane.spectra.masked());
         let mut lag = new.start;
         while lag < new.end {
@@ -93,18 +96,18 @@ impl Trace {
             }
             lag = next;
         }
-        let new = values.get(new).unwrap_or_default();
-        self.values.reserve_exact(new.len());
-        self.values.extend_from_slice(new);
     }
 
     pub fn forget_before(&mut self, index: i64) {
         let spent = (index - self.first).clamp(0, self.values.len() as i64);
-        self.values.drain(..spent as usize);
-        self.first += spent;
-        if self.values.capacity() > self.values.len() + 8 * SLOT {
-            self.values = self.values.clone();
+        let kept = &self.values[spent as usize..];
+        // A long step's room is given back; a short one's is kept for the next.
+        if self.values.capacity() > kept.len() + BLOCK {
+            self.values = kept.to_vec();
+        } else {
+            self.values.drain(..spent as usize);
         }
+        self.first += spent;
         self.live.drain(..self.run_at(self.first));
     }
 

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::noise::SIGMA_PER_MAD;
 use super::settings::within;
 use super::trace::{Lane, Trace};
-use super::{Candidate, Rules, Scratch};
+use super::{Candidate, Rules};
+use crate::correlate::Correlator;
 use crate::domain::Method;
 use crate::templates::Wave;
 
@@ -78,11 +79,7 @@ pub fn correlate<'a>(
     components: impl Iterator<Item = (&'a Lane, &'a Wave)> + Clone,
     unit: f32,
     rules: &Rules,
-    Scratch {
-        correlator,
-        sums: channel,
-        ..
-    }: &mut Scratch,
+    correlator: &mut Correlator,
 ) {
     let half = half_width(rules) as usize;
     let high = (rules.settings.weak.peak_cc as f32 * unit) as i16;
@@ -90,19 +87,20 @@ pub fn correlate<'a>(
     let lags = lanes.clone().next().map_or(0, |lane| lane.spectra.lags());
     let mut sums = [vec![0i16; lags], vec![0i16; lags]];
     for (lane, wave) in components {
-        channel.clear();
-        correlator.sum([lane.term(wave, unit)], channel);
+        let mut channel = Vec::new();
+        correlator.sum([lane.term(wave, unit)], &mut channel);
         for (sums, values) in sums
             .iter_mut()
-            .zip([&*channel, &widen(channel, high, half)])
+            .zip([&channel, &widen(&channel, high, half)])
         {
             sums.iter_mut()
                 .zip(values)
                 .for_each(|(sum, value)| *sum = sum.wrapping_add(*value));
         }
     }
-    plain.extend(first, &sums[0], lanes.clone());
-    widened.extend(first, &sums[1][..lags.saturating_sub(half)], lanes);
+    plain.append(first, |values| values.extend(&sums[0]), lanes.clone());
+    sums[1].truncate(lags.saturating_sub(half));
+    widened.append(first, |values| values.extend(&sums[1]), lanes);
 }
 
 fn widen(values: &[i16], high: i16, half: usize) -> Vec<i16> {

@@ -28,6 +28,8 @@ struct Input {
     raw: VecDeque<Segment>,
     /// The end of the newest record that has gone into the rings.
     latest: Option<Time>,
+    /// How much data has.
+    seconds: f64,
     records: u64,
     duplicates: u64,
     late: u64,
@@ -43,6 +45,7 @@ impl Inputs {
             conditioner: Conditioner::new(chain, capacity, chain.grid.index(Time::MIN)),
             raw: VecDeque::new(),
             latest: None,
+            seconds: 0.0,
             records: 0,
             duplicates: 0,
             late: 0,
@@ -91,6 +94,7 @@ impl Inputs {
                     Release::Samples(segment) => {
                         input.conditioner.push(&segment);
                         input.latest = Some(segment.end());
+                        input.seconds += segment.samples.len() as f64 / segment.rate_hz;
                         input.raw.push_back(segment);
                     }
                 }
@@ -113,7 +117,15 @@ impl Inputs {
         self.channels.iter().filter_map(|input| input.latest).max()
     }
 
-    /// The start of the earliest record that has not.
+    /// How much data the fullest channel has had.
+    pub fn seconds(&self) -> f64 {
+        self.channels
+            .iter()
+            .map(|input| input.seconds)
+            .fold(0.0, f64::max)
+    }
+
+    /// The start of the earliest record that is still waiting.
     pub fn next_start(&self) -> Option<Time> {
         self.channels
             .iter()

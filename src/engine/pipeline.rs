@@ -7,18 +7,20 @@ use rayon::prelude::*;
 
 use super::Progress;
 use super::inputs::Inputs;
-use crate::correlate::Spectra;
+use crate::correlate::{Spectra, efficient_lags};
 use crate::detect::{
-    BLOCK, Findings, Lane, Lanes, Master, Matcher, NOISE_MEMORY, Rules, Scratch, WARM_UP,
+    BLOCK, DetectionSettings, Findings, Lane, Lanes, Master, Matcher, NOISE_MEMORY, Rules, WARM_UP,
 };
 use crate::domain::{ChannelHealth, Event, Network, Phase, Segment, Status, Time};
 use crate::measure::Samples;
 use crate::resolve::{Context, Resolver};
+use crate::signal::median;
 use crate::templates::{Margins, Roster, Template};
 
-/// Samples in the longest step, for short windows. It spreads a template's own transform over
-/// eight of the data's, and bounds the memory of a step.
-const STEP: i64 = 13_200;
+/// The least number of samples in a full step. More would outgrow the cache and gain nothing.
+const STEP: usize = 8192;
+/// Templates that take a station's data in turn. Their traces must still fit in the last cache.
+const TILE: usize = 8;
 /// After time without data, the engine resumes this long before the first record, since other
 /// stations' records may start earlier and still be on their way.
 const RESUME_MARGIN_S: f64 = 60.0;
@@ -46,7 +48,7 @@ pub struct Detection {
 #[derive(Clone, Debug)]
 pub struct Report {
     pub finals: Vec<Detection>,
-    /// The best present view of the time that is not settled; absent if that has not changed.
+    /// The best present view of the time that is not settled; only for live data.
     pub preview: Option<Vec<Event>>,
     /// No event is still to come with its origin before this.
     pub settled: Time,
@@ -78,11 +80,7 @@ impl Engine {
             .into_par_iter()
             .map(|t| Arc::new(Master::new(t, rules)))
             .collect();
-        let drift = masters
-            .iter()
-            .map(|master| master.widest().common_reach())
-            .max()
-            .unwrap_or(0);
+        let resolver = Resolver::new(rules, &masters);
         let matchers: Vec<_> = masters
             .into_iter()
             .map(|m| Matcher::new(m, rules, start))
@@ -91,7 +89,7 @@ impl Engine {
         let span = spans.fold(0..0, |all, span| {
             all.start.min(span.start)..all.end.max(span.end)
         });
-        let resolver = Resolver::new(rules, drift);
+
         let capacity = 2 * longest_step(rules) + drain_time(rules, &span, &resolver);
         Self {
             inputs: Inputs::new(&setup, capacity as usize),
@@ -167,11 +165,10 @@ impl Engine {
             lead_s,
             ..
         } = &*self.setup;
-        let findings = (self.matchers.par_iter_mut())
-            .fold(Findings::default, |mut findings, matcher| {
-                Scratch::with(|scratch| {
-                    matcher.advance(&lanes, rules, lead_s.is_some(), scratch, &mut findings)
-                });
+        let tile = (self.matchers.len() / (4 * rayon::current_num_threads())).clamp(1, TILE);
+        let findings = (self.matchers.par_chunks_mut(tile))
+            .fold(Findings::default, |mut findings, tile| {
+                Matcher::advance(tile, &lanes, rules, lead_s.is_some(), &mut findings);
                 findings
             })
             .reduce(Findings::default, |mut all, more| {
@@ -179,7 +176,6 @@ impl Engine {
                 all.early.extend(more.early);
                 all
             });
-        let is_news = !(findings.settled.is_empty() && findings.early.is_empty());
         let frontier = self.matchers.iter().map(Matcher::frontier).min()?;
         let context = Context {
             data: &self.inputs,
@@ -190,7 +186,7 @@ impl Engine {
         let memory = self.span.end - self.span.start;
         let finals = self.resolver.advance(findings, frontier, memory, &context);
         Some(Report {
-            preview: (is_news && lead_s.is_some()).then(|| self.resolver.preview(&context)),
+            preview: lead_s.is_some().then(|| self.resolver.preview(&context)),
             finals: finals
                 .into_par_iter()
                 .map(|event| self.detection(event))
@@ -228,6 +224,36 @@ impl Engine {
             &self.setup,
             self.progress.map_or(Time::MIN, |progress| progress.horizon),
         )
+    }
+
+    /// How much data it has worked through, without the gaps.
+    pub fn data_s(&self) -> f64 {
+        self.inputs.seconds()
+    }
+
+    /// The median `min_mad` and `min_cc` that would now give this false-alarm rate.
+    pub fn typical_thresholds(
+        &self,
+        false_alarms_per_day: f64,
+        tail_scale: f64,
+    ) -> Option<(f64, f64)> {
+        let mut rules = self.setup.rules.clone();
+        rules.settings = DetectionSettings {
+            false_alarms_per_day,
+            tail_scale,
+            ..rules.settings
+        };
+        let (mads, ccs) = self
+            .matchers
+            .iter()
+            .filter_map(|matcher| matcher.thresholds(&rules))
+            .unzip();
+        Some((median(mads)?, median(ccs)?))
+    }
+
+    #[cfg(test)]
+    pub fn resolver_load(&self) -> usize {
+        self.resolver.load()
     }
 
     /// The end of the data that has been correlated at every station.
@@ -344,7 +370,7 @@ impl Engine {
 }
 
 fn longest_step(rules: &Rules) -> i64 {
-    STEP.max(16 * rules.shape.longest as i64)
+    efficient_lags(rules.shape.longest, STEP) as i64 - Lanes::overlap(rules)
 }
 
 /// Samples from the newest data back to the oldest that any stage may still read.

@@ -49,7 +49,7 @@ impl Solution {
         };
         let mut steps = vec![(0.5, Offset::zeros())];
         steps.extend(geometry.searched_axes().map(|axis| {
-            let km = (0.5 / geometry.spread[(axis, axis)].sqrt()).min(geometry.step_km[axis] / 2.0);
+            let km = geometry.step_km[axis] * 0.5 / geometry.step_delay(axis).max(1.0);
             (0.0, Offset::ith(axis, km))
         }));
         let (low, high) = (

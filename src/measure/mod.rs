@@ -1,6 +1,7 @@
 //! Turns a winning candidate into an event: picks, a location between the nodes, its uncertainty,
 //! and magnitudes.
 
+mod consistency;
 mod correlogram;
 mod locate;
 mod magnitude;
@@ -12,12 +13,12 @@ pub use correlogram::{Correlogram, cosine};
 
 use crate::detect::{Candidate, Hit, Rules};
 use crate::domain::{Arrival, ChannelMatch, Event, Flag, Method, Status};
-use crate::signal::median;
 use crate::templates::Roster;
 use locate::Solution;
 use magnitude::Amplitudes;
 
-/// A match this good at a template's own time is that template's earthquake.
+/// A template matches its own earthquake at least this well. A weaker match at the same time is
+/// in other data.
 const OWN_EVENT_CC: f64 = 0.9;
 
 /// Filtered data, addressed by the bank's channel numbers and by grid index.
@@ -54,7 +55,7 @@ pub fn measure(
 
     let solution = if candidate.is_picked() {
         if candidate.method == Method::Association {
-            drop_inconsistent(&mut traces, data, rules)?;
+            consistency::drop_outliers(&mut traces, data, rules)?;
         }
         let pick = |trace: &Correlogram<'_>| trace.peak_near(trace.hit.start as f64, 1.0);
         let picks: Vec<_> = traces
@@ -77,7 +78,7 @@ pub fn measure(
     }
 
     let (mut starts, mut picks, mut amplitudes) = (Vec::new(), Vec::new(), Vec::new());
-    let (mut cc_sum, mut windows) = (0.0, 0);
+    let (mut cc_sum, mut windows, mut silent) = (0.0, 0, Vec::new());
     for (number, trace) in traces.iter().enumerate() {
         let predicted = solution.start(candidate, number);
         let Some(trace) = trace else {
@@ -88,6 +89,7 @@ pub fn measure(
             };
             if let Some(trace) = candidate.is_picked().then(|| around(number, hit)).flatten() {
                 (cc_sum, windows) = (cc_sum + trace.sum_at(predicted), windows + trace.windows());
+                silent.push(trace);
             }
             starts.push(predicted);
             continue;
@@ -107,6 +109,12 @@ pub fn measure(
         amplitudes.extend(Amplitudes::of(trace, start, data));
     }
     picks.sort_by_key(|pick| pick.time);
+    let sizes = magnitude::relative(&amplitudes);
+    if candidate.method == Method::Association
+        && consistency::objectors(&silent, &sizes, data, rules) > picks.len()
+    {
+        return None;
+    }
 
     let cc = (cc_sum / windows as f64).min(1.0);
     let grid = rules.chain.grid;
@@ -115,12 +123,10 @@ pub fn measure(
         .round_to_micros();
     let position = template.event.position.moved(solution.offset);
     let (uncertainty, mut flags) = uncertainty::of(candidate, &solution, &traces, cc, windows);
-    let sizes = magnitude::relative(&amplitudes);
     let magnitude = |relative: Option<f64>| Some(rounded(template.event.magnitude? + relative?, 2));
     flags.extend(sizes.noise_limited.then_some(Flag::NoiseLimited));
     flags.extend(any_clipped(candidate, &starts, data).then_some(Flag::Clipped));
-    let from_template = time.seconds_since(template.event.time).abs() * grid.rate_hz();
-    let is_own = cc >= OWN_EVENT_CC && from_template < rules.resolution(candidate.band);
+    let is_own = cc >= OWN_EVENT_CC && candidate.is_own_event();
     let event = Event {
         id: String::new(),
         revision: 0,
@@ -149,28 +155,6 @@ pub fn measure(
         picks,
     };
     Some(Measured { event, starts })
-}
-
-/// The Sakhalin study's test: an arrival whose relative magnitude is far from the network's
-/// belongs to something else. `None` if too few are left.
-fn drop_inconsistent(
-    traces: &mut [Option<Correlogram<'_>>],
-    data: &impl Samples,
-    rules: &Rules,
-) -> Option<()> {
-    let settings = &rules.settings.association;
-    let size = |trace: &Correlogram<'_>| {
-        let amplitudes: Vec<_> = Amplitudes::of(trace, trace.hit.start as f64, data).collect();
-        magnitude::relative(&amplitudes).by_rms
-    };
-    let sizes: Vec<Option<f64>> = traces.iter().map(|trace| size(trace.as_ref()?)).collect();
-    let network = median(sizes.iter().flatten().copied().collect())?;
-    for (trace, size) in traces.iter_mut().zip(sizes) {
-        trace.take_if(|_| {
-            size.is_none_or(|size| (size - network).abs() > settings.magnitude_tolerance)
-        });
-    }
-    (traces.iter().flatten().count() >= settings.min_phases).then_some(())
 }
 
 fn arrival(

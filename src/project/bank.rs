@@ -59,11 +59,21 @@ impl Project {
 
     /// Cuts and stores the catalogue's events as needed, and prepares them all.
     pub fn build_bank(&mut self, recut: Recut, mut skipped: impl FnMut(Skip)) -> Result<Bank> {
-        let ids = self.store_templates(recut, &mut skipped)?;
+        let mut ids = self.store_templates(recut, &mut skipped)?;
+        if let Some(file) = &self.settings.templates.masters {
+            ids = inputs::masters(file, &ids)?;
+        }
         let bank = self.load_bank(&ids, &mut skipped)?;
         let summary: Vec<_> = bank.templates.iter().map(Template::summary).collect();
         self.store.put_bank_summary(&summary)?;
         Ok(bank)
+    }
+
+    /// The templates of the whole catalogue, whether they are masters or not.
+    pub fn whole_bank(&mut self) -> Result<Bank> {
+        let mut skipped = |skip: Skip| debug!("skipped {skip}");
+        let ids = self.store_templates(Recut::Outdated, &mut skipped)?;
+        self.load_bank(&ids, &mut skipped)
     }
 
     /// Brings the stored raw templates up to date, and returns the catalogue's ids. Templates that

@@ -1,8 +1,9 @@
 //! Reads the files that the settings name.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use tracing::warn;
 
 use crate::config::{Error, Settings};
@@ -43,6 +44,22 @@ pub fn catalog(Settings { templates, .. }: &Settings) -> Result<Catalog> {
         warn!("{file}: {count} event ids, such as {id:?}, are not in the catalogue");
     }
     Ok(catalog)
+}
+
+/// The ids in a file of masters, which must all be `known`.
+pub fn masters(file: &Path, known: &HashSet<String>) -> Result<HashSet<String>> {
+    let ids: HashSet<_> = read_catalog(file)?
+        .events
+        .into_iter()
+        .map(|event| event.id)
+        .collect();
+    match ids.difference(known).min() {
+        Some(id) => bail!(
+            "{}: the master {id:?} is not in templates.catalog",
+            file.display()
+        ),
+        None => Ok(ids),
+    }
 }
 
 pub fn waveforms(Settings { templates, .. }: &Settings) -> Result<Archive> {

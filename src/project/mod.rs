@@ -1,6 +1,8 @@
 //! One monitor's settings, input files and store, brought together for the commands.
 
 mod bank;
+pub mod calibrate;
+pub mod capacity;
 mod inputs;
 mod recorder;
 mod refine;

@@ -9,7 +9,7 @@ use crate::formats::waveform::Archive;
 
 /// Runs all of `archive` through `engine`. `reached` hears how far it has come, for a progress bar.
 pub fn scan(
-    mut engine: Engine,
+    engine: &mut Engine,
     archive: &Archive,
     mut reported: impl FnMut(Report) -> Result<()> + Send,
     reached: impl Fn(Time),
@@ -39,8 +39,9 @@ pub fn scan(
             .for_each(|segment| engine.handle_record(segment));
         engine.handle_progress(Progress::sorted(time));
         let work = || {
-            let reports = std::iter::from_fn(|| engine.has_full_step().then(|| engine.poll())?);
-            reports.map(&mut reported).collect::<Result<()>>()
+            let mut reports =
+                std::iter::from_fn(|| engine.has_full_step().then(|| engine.poll())?);
+            reports.try_for_each(&mut reported)
         };
         let (worked, next) = rayon::join(work, &mut read_step);
         worked?;

@@ -7,7 +7,7 @@ mod fit;
 mod grid_search;
 mod inversion;
 mod joint;
-mod neighbours;
+pub mod neighbours;
 mod network_correlation;
 mod region;
 mod s_minus_p;

@@ -11,12 +11,14 @@ mod residual;
 mod scrutiny;
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::detect::{self, Candidate, Findings, Rules, SLOT};
+use crate::detect::{self, Candidate, Findings, Master, Rules, SLOT};
 use crate::domain::{Event, Flag, VelocityModel};
 use crate::measure::{Measured, Samples, measure};
+use crate::signal::median;
 use crate::templates::Roster;
 use claims::Claims;
 use pool::{Entry, Pool};
@@ -56,14 +58,31 @@ pub struct Resolver {
 }
 
 impl Resolver {
-    /// `drift` is the most by which any template's stack peaks away from its origin time.
-    pub fn new(rules: &Rules, drift: i64) -> Self {
+    pub fn new(rules: &Rules, masters: &[Arc<Master>]) -> Self {
         let separation = rules
             .chain
             .grid
             .samples(rules.settings.min_separation_s.unwrap_or(0.0));
+        let drift = masters
+            .iter()
+            .map(|master| master.widest().common_reach())
+            .max()
+            .unwrap_or(0);
+        // A template's S windows can match an earthquake's P waves, S-P too early. It takes
+        // several stations with about the same S-P, so the median is the one to allow for.
+        let s_minus_p = masters.iter().filter_map(|master| {
+            median(
+                master
+                    .template
+                    .stations
+                    .iter()
+                    .map(|s| s.onsets[1] - s.onsets[0])
+                    .collect(),
+            )
+        });
+        let overlap = s_minus_p.fold(rules.shape.longest as f64, f64::max) as i64;
         Self {
-            reach: separation.max(rules.shape.longest as i64) + 2 * drift + SLOT as i64,
+            reach: separation.max(overlap) + 2 * drift + SLOT as i64,
             incoming: Pool::default(),
             early: Pool::default(),
             pool: Pool::default(),
@@ -100,7 +119,7 @@ impl Resolver {
         self.early.take_before(frontier);
         let complete = self.incoming.take_before(frontier);
         self.admit(complete, context.rules);
-        let events = self.decide(true, context);
+        let events = self.decide(context);
         let forgotten = self.settled() - memory;
         self.claims.retain(|claims| claims.peak as i64 >= forgotten);
         self.subtracted.forget_before(forgotten);
@@ -118,7 +137,15 @@ impl Resolver {
             draft.early.take_before(i64::MAX),
         ];
         draft.admit(waiting.concat(), context.rules);
-        draft.decide(false, context)
+        draft.decide(context)
+    }
+
+    /// The candidates, claims and subtracted pieces that it holds.
+    #[cfg(test)]
+    pub fn load(&self) -> usize {
+        let pools = [&self.incoming, &self.early, &self.pool];
+        let candidates = pools.map(|pool| pool.clone().take_before(i64::MAX).len());
+        candidates.iter().sum::<usize>() + self.claims.len() + self.subtracted.pieces()
     }
 
     fn admit(&mut self, mut entries: Vec<Entry>, rules: &Rules) {
@@ -126,7 +153,7 @@ impl Resolver {
         self.pool.admit(entries);
     }
 
-    fn decide<S: Samples>(&mut self, rescan: bool, context: &Context<'_, S>) -> Vec<Event> {
+    fn decide<S: Samples>(&mut self, context: &Context<'_, S>) -> Vec<Event> {
         let mut events = Vec::new();
         while let Some(winner) = self.pool.take_winner(self.reach, HOPS, self.frontier) {
             let Some(Measured { event, starts }) = self.examine(&winner.candidate, context) else {
@@ -139,7 +166,7 @@ impl Resolver {
             let beaten = self
                 .pool
                 .remove(|rival| claims::rule_out(&self.claims, rival, rules));
-            if rescan && winner.generation < GENERATIONS {
+            if winner.generation < GENERATIONS {
                 self.search_beneath(winner, beaten, context);
             }
             events.push(event);
@@ -161,6 +188,10 @@ impl Resolver {
         } = *context;
         if claims::rule_out(&self.claims, candidate, rules) {
             return None;
+        }
+        // Whatever else is in these windows is in the template too.
+        if candidate.is_own_event() {
+            return measure(candidate, data, rules, roster);
         }
         let residual = self.subtracted.residual(data);
         let lost = claims::lost(&self.claims, candidate);

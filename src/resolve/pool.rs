@@ -6,7 +6,7 @@ use crate::detect::{Candidate, SLOT};
 
 /// The best candidates kept for one slot and one area. An earthquake under a large bank raises
 /// thousands, and only the best few can matter.
-const KEPT: usize = 128;
+const KEPT: usize = 32;
 /// The side of an area in degrees, so that one earthquake cannot crowd out a distant one.
 const AREA_DEG: f64 = 0.2;
 

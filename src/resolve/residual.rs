@@ -12,11 +12,14 @@ use crate::templates::Wave;
 /// A piece of padding is never taken to be more than this many times as strong as the window.
 const PAD_GAIN: f64 = 1.5;
 
+/// The grid index of its start, and its samples.
+type Piece = (i64, Arc<[f32]>);
+
 /// What has been taken out. The rings themselves stay as they are.
 #[derive(Clone, Default)]
 pub struct Subtracted {
-    /// By channel and band: the grid index of each piece's start, and its samples.
-    pieces: BTreeMap<(usize, usize), Vec<(i64, Arc<[f32]>)>>,
+    /// By channel and band.
+    pieces: BTreeMap<(usize, usize), Vec<Piece>>,
 }
 
 pub struct Residual<'a, S> {
@@ -79,6 +82,11 @@ impl Subtracted {
             })
     }
 
+    #[cfg(test)]
+    pub fn pieces(&self) -> usize {
+        self.pieces.values().map(Vec::len).sum()
+    }
+
     pub fn forget_before(&mut self, index: i64) {
         for pieces in self.pieces.values_mut() {
             pieces.retain(|(first, samples)| first + samples.len() as i64 > index);
@@ -116,7 +124,7 @@ fn fit(
     start: f64,
     within: &Range<i64>,
     read: impl Fn(Range<i64>) -> Vec<f32>,
-) -> (i64, Arc<[f32]>) {
+) -> Piece {
     let (pad, len) = (wave.pad(), wave.window().len());
     let mut model = shifted(&wave.padded_counts(), start.round() - start);
     let first = start.round() as i64 - pad as i64;

@@ -48,33 +48,30 @@ impl BandPass {
 
     /// Replaces `out` with the filtered `input`. A masked input restarts the filter.
     pub fn apply(&mut self, input: &[f64], out: &mut Vec<f32>) {
-        let mut filter = self.clone();
-        out.clear();
-        out.extend(input.iter().map(|&sample| filter.next(sample)));
-        *self = filter;
-    }
-
-    #[inline(always)]
-    fn next(&mut self, sample: f64) -> f32 {
-        if sample.is_nan() {
-            self.run = 0;
-            return f32::NAN;
+        out.resize(input.len(), 0.0);
+        // Copies stay in registers.
+        let Self {
+            gain,
+            feedback,
+            settling,
+            mut state,
+            mut offset,
+            mut run,
+        } = *self;
+        for (out, &sample) in out.iter_mut().zip(input) {
+            if run == 0 {
+                (state, offset) = ([[0.0; 2]; ORDER], sample);
+            }
+            run = if sample.is_nan() { 0 } else { run + 1 };
+            let mut x = (sample - offset) * gain;
+            for section in 0..ORDER {
+                let (a, y) = (feedback[section], x + state[section][0]);
+                state[section] = [state[section][1] - a[0] * y, -x - a[1] * y];
+                x = y;
+            }
+            *out = if run > settling { x as f32 } else { f32::NAN };
         }
-        if self.run == 0 {
-            (self.state, self.offset) = (Default::default(), sample);
-        }
-        self.run += 1;
-        let mut x = (sample - self.offset) * self.gain;
-        for (a, state) in self.feedback.iter().zip(&mut self.state) {
-            let y = x + state[0];
-            *state = [state[1] - a[0] * y, -x - a[1] * y];
-            x = y;
-        }
-        if self.run > self.settling {
-            x as f32
-        } else {
-            f32::NAN
-        }
+        (self.state, self.offset, self.run) = (state, offset, run);
     }
 }
 

@@ -140,11 +140,7 @@ impl Masker {
         if let Some((_, fault)) = self.stuck.filter(|&(value, _)| value == sample) {
             return Verdict::Bad(run, fault);
         }
-        let previous = self.previous.unwrap_or(sample);
-        let step = (sample - previous).abs();
-        let extreme = sample <= self.extremes[0] || sample >= self.extremes[1];
-        let railed = run >= CLIP_SAMPLES && extreme && step >= CLIP_STEP && sample != 0.0;
-        if railed || FULL_SCALE.contains(&sample.abs()) {
+        if FULL_SCALE.contains(&sample.abs()) {
             return Verdict::Bad(run, Fault::Clipped);
         }
         if run >= self.flat_len {
@@ -152,6 +148,20 @@ impl Masker {
         }
         if run == ahead.len() {
             return Verdict::NeedMore;
+        }
+        let previous = self.previous.unwrap_or(sample);
+        let step = (sample - previous).abs();
+        let extreme = sample <= self.extremes[0] || sample >= self.extremes[1];
+        if run >= CLIP_SAMPLES && extreme && step >= CLIP_STEP {
+            // Zeros far from the signal are a digitiser's filler, not its limit.
+            return Verdict::Bad(
+                run,
+                if sample == 0.0 {
+                    Fault::Flat
+                } else {
+                    Fault::Clipped
+                },
+            );
         }
         if step > SPIKE_RATIO * self.usual_step && self.usual_step > 0.0 {
             let Some(ahead) = ahead.get(..SPIKE_WIDTH + SPIKE_CALM) else {

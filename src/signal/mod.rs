@@ -21,5 +21,5 @@ pub use sample_grid::SampleGrid;
 pub use settings::ProcessingSettings;
 #[cfg(test)]
 pub use simd::on_every_instruction_set;
-pub use simd::{dot, vectorized};
+pub use simd::{dot, vector_lanes, vectorized, with_vectors};
 pub use statistics::{median, rms};

@@ -67,12 +67,15 @@ impl Resampler {
             || loop {
                 let at = ((start + out.len() as f64 * stride) * PHASES as f64 + 0.5) as i64;
                 let from = (at / PHASES + 1 - self.half as i64).max(0) as usize;
-                let Some(around) = self.held.get(from..from + 2 * self.half) else {
+                let phase = at % PHASES;
+                // An input that is on the grid already need not wait for those after it.
+                let on_grid = phase == 0 && self.bandwidth == 1.0;
+                let len = if on_grid { self.half } else { 2 * self.half };
+                let Some(around) = self.held.get(from..from + len) else {
                     break from;
                 };
-                let phase = at % PHASES;
-                if phase == 0 && self.bandwidth == 1.0 {
-                    out.push(around[self.half - 1]);
+                if on_grid {
+                    out.push(around[len - 1]);
                     continue;
                 }
                 if self.taps_phase.replace(phase) != Some(phase) {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use ringbuf::HeapRb;
-use ringbuf::traits::{Consumer, Observer, RingBuffer};
+use ringbuf::traits::Observer;
 
 /// Samples addressed by grid index. New ones overwrite the oldest.
 pub struct Ring {

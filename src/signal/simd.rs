@@ -1,12 +1,30 @@
 //! Vector instructions chosen at run time: AVX-512, AVX2, NEON or none.
 
-use pulp::Arch;
+use pulp::{Arch, Simd, WithSimd};
 
 /// Runs `kernel` compiled for the best instructions of this processor. Only inlined code gains
 /// from it, so the closure and everything hot below it are `#[inline(always)]`.
 #[inline(always)]
 pub fn vectorized<T>(kernel: impl FnOnce() -> T) -> T {
     instruction_set().dispatch(kernel)
+}
+
+/// Runs a kernel that is written in terms of the vectors themselves.
+pub fn with_vectors<K: WithSimd>(kernel: K) -> K::Output {
+    instruction_set().dispatch(kernel)
+}
+
+/// How many f32 the vectors of [`with_vectors`] hold.
+pub fn vector_lanes() -> usize {
+    struct Count;
+    impl WithSimd for Count {
+        type Output = usize;
+
+        fn with_simd<S: Simd>(self, _: S) -> usize {
+            S::F32_LANES
+        }
+    }
+    with_vectors(Count)
 }
 
 #[cfg(not(test))]

@@ -1,5 +1,6 @@
 //! A synthetic network whose earthquakes are known. See `docs/simulator.md`.
 
+mod bank;
 mod data_set;
 mod digitiser;
 mod scenario;

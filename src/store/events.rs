@@ -81,12 +81,6 @@ impl Store {
         self.rows(sql, bounds, numbered)
     }
 
-    /// Every change of one event, in order, even after its deletion.
-    pub fn revisions(&self, id: &str) -> Result<Vec<Numbered>, Error> {
-        let sql = "SELECT event, seq, action FROM changes WHERE event_id = ? ORDER BY seq";
-        self.rows(sql, [id], numbered)
-    }
-
     /// The raw samples kept with an event; empty if there are none.
     pub fn event_waveforms(&self, id: &str) -> Result<Vec<Segment>, Error> {
         let sql = "SELECT segments FROM event_waveforms WHERE event_id = ?";

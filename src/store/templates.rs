@@ -48,17 +48,6 @@ impl Store {
         })
     }
 
-    /// Ids that are not stored are passed over.
-    pub fn remove_templates(&mut self, ids: &[String]) -> Result<(), Error> {
-        self.write(|db| {
-            let mut remove = db.prepare("DELETE FROM templates WHERE id = ?")?;
-            for id in ids {
-                remove.execute([id])?;
-            }
-            Ok(())
-        })
-    }
-
     /// Every stored template's recipe, by id.
     pub fn template_recipes(&self) -> Result<BTreeMap<String, String>, Error> {
         self.rows("SELECT id, recipe FROM templates", [], |row| {

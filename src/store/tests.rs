@@ -80,8 +80,6 @@ fn an_event_is_created_moved_and_deleted_and_the_log_remembers() {
     assert_eq!(store.changes_after(0, usize::MAX).unwrap(), log);
     assert_eq!(store.changes_after(1, 2).unwrap(), log[1..3]);
     assert_eq!(store.changes_after(u64::MAX, 2).unwrap(), []);
-    let revisions = store.revisions("a").unwrap();
-    assert!(revisions.iter().map(|r| r.seq).eq([1, 3, 4]));
 }
 
 #[test]
@@ -185,11 +183,10 @@ fn an_upgrade_keeps_the_events_and_a_failed_one_is_undone() {
 #[test]
 fn templates_are_replaced_by_id_and_unpack_on_another_thread() {
     let (_folder, mut store) = fresh();
-    let old = ["c", "b", "a"].map(|id| (recording(id, 3), "old".to_owned()));
+    let old = ["c", "b"].map(|id| (recording(id, 3), "old".to_owned()));
     store.put_templates(&old).unwrap();
     let new = (recording("b", 7), "new".to_owned());
     store.put_templates(&[new]).unwrap();
-    store.remove_templates(&["a".to_owned()]).unwrap();
 
     let recipes = [("b", "new"), ("c", "old")].map(|(id, r)| (id.to_owned(), r.to_owned()));
     assert_eq!(store.template_recipes().unwrap(), BTreeMap::from(recipes));

@@ -8,6 +8,8 @@ mod prepare;
 mod settings;
 mod skip;
 mod template;
+#[cfg(test)]
+mod tests;
 
 pub use bank::{Bank, Roster};
 pub use cut::{Cutter, Margins, Recipe};

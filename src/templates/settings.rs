@@ -17,6 +17,8 @@ const MAX_STATIONS: usize = 128;
 pub struct TemplateSettings {
     pub catalog: Option<PathBuf>,
     pub picks: Option<PathBuf>,
+    /// A catalogue of the events that detect. The others are still relocated.
+    pub masters: Option<PathBuf>,
     pub waveforms: Vec<PathBuf>,
     pub phases: Vec<Phase>,
     pub p_window_s: [f64; 2],
@@ -36,6 +38,7 @@ impl Default for TemplateSettings {
         Self {
             catalog: None,
             picks: None,
+            masters: None,
             waveforms: Vec::new(),
             phases: vec![Phase::P, Phase::S],
             p_window_s: [-0.5, 1.5],

@@ -104,9 +104,7 @@ impl Arrivals {
         min_snr_cc: f32,
     ) {
         let Spans {
-            sta_half,
-            separation,
-            ..
+            sta, separation, ..
         } = self.spans;
         let stations = self.found.len();
         for band in 0..traces.len() / stations {
@@ -122,8 +120,13 @@ impl Arrivals {
             }
             let index = from + first_equal(&slot, peak);
             let lta = lta * (trace.live_at(index) as f32).sqrt();
-            let short = trace.held(index - sta_half..index + sta_half + 1);
-            let snr_cc = magnitude(short) / (2 * sta_half + 1) as f32 / lta;
+            // The best of the short-term windows that end, centre and start on the peak.
+            let short = |from: i64| magnitude(trace.held(from..from + sta));
+            let snr_cc = short(index + 1 - sta)
+                .max(short(index - sta / 2))
+                .max(short(index))
+                / sta as f32
+                / lta;
             let passes = snr_cc.is_finite() && snr_cc >= min_snr_cc;
             if passes && highest(trace.held(index - separation..index + separation + 1)) == peak {
                 let sigmas = f32::from(peak) / (lta * SIGMA_PER_MEAN);

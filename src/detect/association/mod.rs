@@ -11,8 +11,7 @@ pub use arrivals::Arrivals;
 pub use hypothesis::associate;
 
 use super::settings::within;
-use super::{Rules, SLOT};
-use crate::templates::Template;
+use super::{Master, Rules, SLOT};
 
 /// Origin times may scatter by this much for each km to the stations, since the error of a
 /// predicted delay grows with the path: 0.1 s at 25 km, and 0.6 s at the study's 150.
@@ -80,20 +79,20 @@ impl AssociationSettings {
 /// The settings' times for one template, in samples.
 #[derive(Clone, Copy, Debug)]
 pub struct Spans {
-    /// Half the short-term window.
-    sta_half: i64,
+    sta: i64,
     lta: i64,
     separation: i64,
     tolerance: i64,
 }
 
 impl Spans {
-    pub fn new(template: &Template, rules: &Rules) -> Self {
+    pub fn new(master: &Master, rules: &Rules) -> Self {
         let (settings, grid) = (&rules.settings.association, rules.chain.grid);
         let [low_hz, high_hz] = rules.chain.bands_hz[0];
         // Two periods and 240: the study's 0.5 s and 60 s, at 4 Hz.
         let period_s = 1.0 / (low_hz * high_hz).sqrt();
-        let paths = template
+        let paths = master
+            .template
             .stations
             .iter()
             .map(|station| station.ray.length_km)
@@ -102,16 +101,23 @@ impl Spans {
         let samples =
             |set: Option<f64>, default_s: f64| grid.samples(set.unwrap_or(default_s)).max(1);
         let half_window_s = grid.seconds(rules.shape.longest as f64 / 2.0);
+        // A source between two nodes is out by up to half a step at both.
+        let geometry = master.widest();
+        let rounding = geometry
+            .searched_axes()
+            .map(|axis| geometry.step_delay(axis) / 2.0);
+        let tolerance_s =
+            TOLERANCE_S_PER_KM * path_km + grid.seconds(rounding.fold(0.0, f64::hypot));
         Self {
-            sta_half: samples(settings.sta_s, 2.0 * period_s) / 2,
+            sta: samples(settings.sta_s, 2.0 * period_s),
             lta: samples(settings.lta_s, 240.0 * period_s),
             separation: samples(settings.arrival_separation_s, half_window_s).max(SLOT as i64),
-            tolerance: samples(settings.tolerance_s, TOLERANCE_S_PER_KM * path_km),
+            tolerance: samples(settings.tolerance_s, tolerance_s),
         }
     }
 
     /// How far beyond its delays a trace must be known, or kept, for a slot to be searched.
     pub fn margin(&self) -> i64 {
-        self.tolerance + self.separation.max(self.sta_half)
+        self.tolerance + self.separation.max(self.sta)
     }
 }

@@ -1,1 +1,10 @@
+//! The engine on simulated networks, in memory and on virtual time.
 
+mod arrival;
+mod experiments;
+mod faults;
+mod live;
+mod neighbours;
+mod published;
+mod real;
+mod rig;

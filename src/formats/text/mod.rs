@@ -30,7 +30,7 @@ pub use error::Error;
 use error::{Problem, Warnings};
 pub use write::{
     DifferentialTime, DoubleDifferences, Program, write_csv, write_geojson, write_jsonl,
-    write_quakeml, write_table,
+    write_masters, write_quakeml, write_table,
 };
 
 use crate::domain::{Inventory, Pick, VelocityModel};

@@ -194,7 +194,9 @@ fn key(heading: &str) -> String {
 fn find_header(text: &str, expected: &[&Heading]) -> Result<(usize, char), Problem> {
     let mut candidates = Vec::new();
     for delimiter in DELIMITERS {
-        for (line, content) in (1..=MAX_HEADER_LINE).zip(text.lines()) {
+        // Building a reader is slow, so a line is tried only with the delimiters that it has.
+        let lines = (1..=MAX_HEADER_LINE).zip(text.lines());
+        for (line, content) in lines.filter(|(_, it)| delimiter == ' ' || it.contains(delimiter)) {
             for row in records(content, line, delimiter).unwrap_or_default() {
                 let found = expected.iter().filter(|h| !h.columns(&row).is_empty());
                 candidates.push((found.count(), line, delimiter));

@@ -8,4 +8,4 @@ pub mod sac;
 #[cfg(test)]
 mod tests;
 
-pub use archive::{Archive, Error, RawRecord};
+pub use archive::{Archive, RawRecord};

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::flag_names;
-use crate::domain::Event;
+use crate::domain::{Event, TemplateSummary};
 use crate::formats::text::table::FORMULA_STARTS;
 
 type Cell = fn(&Event) -> String;
@@ -51,13 +51,53 @@ const COLUMNS: [(&str, Cell); 25] = [
 
 /// A header and a row for each event, without its picks.
 pub fn write_csv(events: &[Event], out: impl Write) -> io::Result<()> {
+    let rows = events
+        .iter()
+        .map(|event| COLUMNS.map(|(_, cell)| cell(event)));
+    write_rows(COLUMNS.map(|(name, _)| name), rows, out)
+}
+
+/// A catalogue of templates, each with the number of others that it represents.
+pub fn write_masters<'a>(
+    masters: impl Iterator<Item = (&'a TemplateSummary, usize)>,
+    out: impl Write,
+) -> io::Result<()> {
+    let header = [
+        "id",
+        "time",
+        "latitude",
+        "longitude",
+        "depth_km",
+        "magnitude",
+        "snr",
+        "represents",
+    ];
+    let rows = masters.map(|(it, represents)| {
+        let [latitude, longitude, depth_km] = [it.latitude, it.longitude, it.depth_km].map(number);
+        let (time, magnitude) = (it.time.to_string(), number(it.magnitude));
+        [
+            text(&it.id),
+            time,
+            latitude,
+            longitude,
+            depth_km,
+            magnitude,
+            number(it.snr),
+            represents.to_string(),
+        ]
+    });
+    write_rows(header, rows, out)
+}
+
+fn write_rows<const N: usize>(
+    header: [&str; N],
+    mut rows: impl Iterator<Item = [String; N]>,
+    out: impl Write,
+) -> io::Result<()> {
     let mut out = csv::Writer::from_writer(out);
-    out.write_record(COLUMNS.map(|(name, _)| name))
+    out.write_record(header).map_err(unwrapped)?;
+    rows.try_for_each(|row| out.write_record(row))
         .map_err(unwrapped)?;
-    for event in events {
-        out.write_record(COLUMNS.map(|(_, cell)| cell(event)))
-            .map_err(unwrapped)?;
-    }
     out.flush()
 }
 

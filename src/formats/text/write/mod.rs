@@ -7,7 +7,7 @@ mod jsonl;
 mod quakeml;
 mod table;
 
-pub use csv::write_csv;
+pub use csv::{write_csv, write_masters};
 pub use geojson::write_geojson;
 pub use hypodd::{DifferentialTime, DoubleDifferences, Program};
 pub use jsonl::write_jsonl;

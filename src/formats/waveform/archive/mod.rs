@@ -94,6 +94,17 @@ impl Archive {
         Some(runs.first()?.start..runs.iter().map(|run| run.end).max()?)
     }
 
+    /// About how much of the span has data on some channel, in seconds.
+    pub fn covered_s(&self) -> f64 {
+        let mut reached = Time::MIN;
+        let added = self.0.runs.iter().map(|run| {
+            let from = reached.max(run.start);
+            reached = from.max(run.end);
+            reached.seconds_since(from)
+        });
+        added.sum()
+    }
+
     /// The records skipped so far, each counted once. Damage inside a miniSEED 2 record's data
     /// shows only when it is decoded.
     pub fn corrupt_records(&self) -> u64 {
