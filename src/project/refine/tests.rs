@@ -115,7 +115,11 @@ fn relocating_keeps_the_first_origin_tells_the_stream_and_twice_changes_nothing(
     assert_eq!(site.stored(&site.template.id), template);
 
     let file = site.folder.path().join("out.xml");
-    write_quakeml(&[moved.clone()], std::fs::File::create(&file).unwrap()).unwrap();
+    write_quakeml(
+        std::slice::from_ref(&moved),
+        std::fs::File::create(&file).unwrap(),
+    )
+    .unwrap();
     let preferred = read_catalog(&file).unwrap().events.remove(0);
     assert_eq!(preferred.position.longitude, moved.longitude);
 }
