@@ -18,7 +18,8 @@ pub struct RelocationSettings {
     pub min_sigma: f64,
     /// For a differential time that stands alone: in exports, and in S-P differences.
     pub min_cc: f64,
-    /// Whether `run` relocates events as they become final.
+    /// Whether `run` relocates events as they become final. It is off by default, so that a final
+    /// event stays where `scan` would put it.
     pub live: bool,
 }
 
@@ -31,7 +32,7 @@ impl Default for RelocationSettings {
             max_lag_s: 2.0,
             min_sigma: 7.0,
             min_cc: 0.6,
-            live: true,
+            live: false,
         }
     }
 }

@@ -19,6 +19,8 @@ pub struct RepeaterSettings {
     pub window_s: Option<f64>,
     /// Leaves out bursts.
     pub min_interval_days: f64,
+    /// Whether `run` looks for each event's repeats when it becomes final.
+    pub live: bool,
 }
 
 impl Default for RepeaterSettings {
@@ -32,6 +34,7 @@ impl Default for RepeaterSettings {
             average_cc: false,
             window_s: None,
             min_interval_days: 0.0,
+            live: true,
         }
     }
 }

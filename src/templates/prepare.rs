@@ -184,7 +184,10 @@ impl<'a> Preparer<'a> {
             let channel = channels.len();
             for station in &mut stations {
                 let from = (template.origin_index + station.start - first) as usize;
-                match self.window(&bands, from, station.phase, channel) {
+                let least_snr = self
+                    .settings
+                    .least_snr(event.pick(&site.station, station.phase).is_some());
+                match self.window(&bands, from, station.phase, channel, least_snr) {
                     Ok(window) => station.windows.push(window),
                     Err(reason) => skipped.push(Skip::part(&event.id, id, reason)),
                 }
@@ -209,6 +212,7 @@ impl<'a> Preparer<'a> {
         from: usize,
         phase: Phase,
         channel: usize,
+        least_snr: f64,
     ) -> Result<Window, Reason> {
         let (pad, len) = (self.shape.longest, self.shape.lengths[phase as usize]);
         let waves = bands
@@ -219,7 +223,7 @@ impl<'a> Preparer<'a> {
             .iter()
             .filter_map(|band| Some(rms(&band[from..from + len])? / rms(&band[..pad])?));
         match snrs.reduce(f64::max) {
-            Some(snr) if snr < self.settings.min_snr => Err(Reason::LowSnr { phase, snr }),
+            Some(snr) if snr < least_snr => Err(Reason::LowSnr { phase, snr }),
             snr => Ok(Window {
                 channel,
                 snr: snr.map(|snr| snr.min(1e9) as f32),

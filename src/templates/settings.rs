@@ -9,6 +9,8 @@ use crate::domain::Phase;
 /// The longest window, in samples. Transforms and rings are sized from it.
 const MAX_WINDOW: f64 = 20_000.0;
 const MIN_WINDOW: f64 = 16.0;
+/// Below this, a quarter of a window's energy or more is noise.
+const MIN_SNR: f64 = 2.0;
 /// Stacks are summed in 16 bits, which leaves each of this many stations' six windows 41 levels.
 const MAX_STATIONS: usize = 128;
 
@@ -23,7 +25,8 @@ pub struct TemplateSettings {
     pub phases: Vec<Phase>,
     pub p_window_s: [f64; 2],
     pub s_window_s: [f64; 2],
-    pub min_snr: f64,
+    /// See [`Self::least_snr`].
+    pub min_snr: Option<f64>,
     pub vertical_only: bool,
     /// A template needs this many stations, and a detection this many live ones. A smaller
     /// network needs all of its own.
@@ -43,7 +46,7 @@ impl Default for TemplateSettings {
             phases: vec![Phase::P, Phase::S],
             p_window_s: [-0.5, 1.5],
             s_window_s: [-1.0, 3.0],
-            min_snr: 2.0,
+            min_snr: None,
             vertical_only: false,
             min_stations: 3,
             max_stations: 64,
@@ -59,6 +62,13 @@ impl TemplateSettings {
             Phase::P => self.p_window_s,
             Phase::S => self.s_window_s,
         }
+    }
+
+    /// By default a picked phase is kept whatever its SNR. Somebody saw it, and in a swarm the
+    /// noise before P is often the coda of the earthquake before.
+    pub fn least_snr(&self, is_picked: bool) -> f64 {
+        self.min_snr
+            .unwrap_or(if is_picked { 0.0 } else { MIN_SNR })
     }
 
     pub fn validate(&self, rate_hz: f64) -> Result<(), String> {
@@ -79,11 +89,8 @@ impl TemplateSettings {
                 ));
             }
         }
-        if !(0.0..=1e6).contains(&self.min_snr) {
-            return Err(format!(
-                "templates.min_snr is {}; use 0 or more",
-                self.min_snr
-            ));
+        if let Some(snr) = self.min_snr.filter(|snr| !(0.0..=1e6).contains(snr)) {
+            return Err(format!("templates.min_snr is {snr}; use 0 or more"));
         }
         let (least, most) = (self.min_stations, self.max_stations);
         if !(1 <= least && least <= most && most <= MAX_STATIONS) {

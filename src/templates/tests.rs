@@ -40,6 +40,9 @@ fn each_window_left_out_is_named_with_its_reason() {
         channel: twin,
         ..recording.segments[14].clone()
     });
+    let picked = prepare(scenario.inventory(), &recording).0.unwrap();
+    assert_eq!(picked.windows().count(), 26);
+    recording.event.picks.clear();
     let (template, skipped) = prepare(scenario.inventory(), &recording);
     assert_eq!(template.unwrap().windows().count(), 24);
     for (channel, reason) in [

@@ -79,11 +79,9 @@ pub fn seconds(time: &Value) -> f64 {
 }
 
 /// `Ok` if the same events are final in both, with times within 0.02 s and CC within 0.001.
-/// Times are as detected, since `run` goes on to relocate its events and `scan` does not.
 pub fn difference(found: &[Value], expected: &[Value]) -> Result<(), String> {
-    let detected_s = |event: &Value| seconds(&event["origins"].get(0).unwrap_or(event)["time"]);
     let is_same = |a: &Value, b: &Value| {
-        (detected_s(a) - detected_s(b)).abs() <= 0.02
+        (seconds(&a["time"]) - seconds(&b["time"])).abs() <= 0.02
             && (a["cc"].as_f64().unwrap() - b["cc"].as_f64().unwrap()).abs() <= 0.001
             && [a, b].iter().all(|event| event["status"] == "final")
     };

@@ -26,13 +26,13 @@ const LONGEST_BACKLOG: u64 = 10_000;
 pub struct Follower(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl Follower {
-    /// Follows the changes after the present last one, if `relocation.live` is set. `publish` hears
-    /// of what it commits. The project's bank must have been built.
+    /// Follows the changes after the present last one, if `relocation.live` or `repeaters.live` is
+    /// set. `publish` hears of what it commits. The project's bank must have been built.
     pub fn start(
         project: &Project,
         publish: impl Fn(&[Numbered]) + Send + 'static,
     ) -> Result<Self> {
-        if !project.settings.relocation.live {
+        if !(project.settings.relocation.live || project.settings.repeaters.live) {
             return Ok(Self(None));
         }
         let mut worker = Worker::new(project)?;
@@ -105,7 +105,14 @@ impl Worker {
             return Ok(None);
         };
         self.seq = change.seq;
-        let is_due = |event: &Event| event.status == Status::Final && event.relocation.is_none();
+        let settings = &self.project.settings;
+        let is_due = |event: &Event| {
+            let is_new = match settings.relocation.live {
+                true => event.relocation.is_none(),
+                false => event.relocation.is_none() && event.repeater.is_none(),
+            };
+            event.status == Status::Final && is_new
+        };
         let mut refined = Vec::new();
         if change.action != Action::Delete && is_due(&change.event) {
             // It may have changed again since.
@@ -122,16 +129,22 @@ impl Worker {
         if is_double(&given, &self.templates, relocator.reach_km()) {
             return Ok(Vec::new());
         }
-        // Its neighbours may have been moved far from where it was detected, so it looks twice.
-        let mut event = self.relocated(relocator, &given, given.position())?;
-        if is_placed(&event) {
-            let again = self.relocated(relocator, &given, event.position())?;
-            event = if is_placed(&again) { again } else { event };
+        let mut event = given.clone();
+        if self.project.settings.relocation.live {
+            // Its neighbours may have been moved far from where it was detected, so it looks twice.
+            event = self.relocated(relocator, &given, given.position())?;
+            if is_placed(&event) {
+                let again = self.relocated(relocator, &given, event.position())?;
+                event = if is_placed(&again) { again } else { event };
+            }
+        }
+        if !self.project.settings.repeaters.live {
+            return Ok(vec![event]);
         }
         let neighbours = self.neighbours(relocator, &event, event.position())?;
         let mut events = [&neighbours[..], &[event]].concat();
         let families = self.find_repeats(relocator, &mut events)?;
-        events.retain(|event| !neighbours.contains(event));
+        events.retain(|event| *event != given && !neighbours.contains(event));
         if let Some((family, merged)) = families.split_first() {
             self.merge(merged, family, &mut events)?;
         }

@@ -206,7 +206,9 @@ fn the_follower_relocates_new_events_and_announces_a_repeater() {
             .iter()
             .for_each(|c| _ = publish.send(Clone::clone(c)))
     };
-    let _follower = Follower::start(&site.project(), publish).unwrap();
+    let mut project = site.project();
+    project.settings.relocation.live = true;
+    let _follower = Follower::start(&project, publish).unwrap();
     let next = || {
         published
             .recv_timeout(Duration::from_secs(120))
@@ -243,4 +245,6 @@ fn a_new_event_between_two_families_joins_them() {
     assert_eq!(site.families(), [["a", "b"], ["c", "d"]]);
     detect(&mut site, "e", 4.0, 1.9);
     assert_eq!(site.families(), [["a", "b", "c", "d", "e"]]);
+    // By default the follower moves nothing.
+    assert!(site.stored("e").origins.is_empty());
 }
