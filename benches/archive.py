@@ -20,7 +20,7 @@ from harness import (
 )
 
 TEMPLATES = 500
-# The kernel takes the templates in batches this large, which suits it better than all at once.
+# The kernel is timed on this many of the templates, so that it takes about as long as a scan.
 BATCH = 50
 ROUNDS = 5
 SAMPLES = 3600 * RATE_HZ

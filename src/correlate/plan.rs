@@ -84,7 +84,7 @@ pub fn efficient_lags(window: usize, at_least: usize) -> usize {
 }
 
 fn longest_hop(transform_len: usize, window: usize) -> usize {
-    (transform_len - window + 1) / 2 * 2
+    (transform_len - window).next_multiple_of(2)
 }
 
 /// A forward and an inverse transform. rustfft picks its own vector instructions at run time.

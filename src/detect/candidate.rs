@@ -61,8 +61,8 @@ impl Candidate {
     /// A total order in which the better candidate is the greater.
     ///
     /// Aligned stacks come before widened ones, and those before associations, since each asks
-    /// less of the timing than the last. Stacks rank by `-n ln(1 - cc^2)`, the gain in log
-    /// likelihood from explaining `n` windows. Associations rank by most phases, then least RMS.
+    /// less of the timing than the last. Stacks rank by their [`super::gain`], and associations by
+    /// most phases, then least RMS.
     pub fn rank(&self, other: &Self) -> Ordering {
         let ((tier, score), (other_tier, other_score)) = (self.score(), other.score());
         (tier.cmp(&other_tier).then(score.total_cmp(&other_score)))
@@ -80,10 +80,10 @@ impl Candidate {
 
     fn score(&self) -> (u8, f64) {
         match self.evidence {
-            Evidence::Stack { cc, windows } => {
-                let gain = -(windows as f64) * (1.0 - cc.clamp(0.0, 0.9999).powi(2)).ln();
-                (if self.method == Method::Weak { 1 } else { 2 }, gain)
-            }
+            Evidence::Stack { cc, windows } => (
+                if self.method == Method::Weak { 1 } else { 2 },
+                super::gain(cc, windows),
+            ),
             Evidence::Phases { count, rms } => (0, count as f64 + 1.0 / (2.0 + rms)),
         }
     }

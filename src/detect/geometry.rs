@@ -68,7 +68,8 @@ pub struct Cell {
 pub struct Geometry {
     pub step_km: Offset,
     pub whole: Cell,
-    paths: Vec<Path>,
+    paths: Vec<Paths>,
+    stations: usize,
     /// The mean change of delay per km, in samples. It is taken out of the delays and put into the
     /// origin time, so that a source that moves away from every station stays in one slot, and a
     /// cell's bound covers only how the stations differ.
@@ -79,12 +80,15 @@ pub struct Geometry {
     pub reach: Vec<[i32; 2]>,
 }
 
-/// A station as [`crate::domain::Ray::delay_s`] sees it.
-#[derive(Clone, Copy, Debug)]
-struct Path {
-    apparent: Offset,
-    length_km: f64,
-    samples_per_km: f64,
+/// Stations whose delays are worked out together, in one vector.
+pub const GROUP: usize = 8;
+
+/// A group of stations as [`crate::domain::Ray::delay_s`] sees them. The last is padded with zeros.
+#[derive(Clone, Copy, Debug, Default)]
+struct Paths {
+    apparent: [[f64; GROUP]; 3],
+    length_km: [f64; GROUP],
+    samples_per_km: [f64; GROUP],
 }
 
 impl Geometry {
@@ -134,15 +138,23 @@ impl Geometry {
             .sum();
         let spread =
             gradients().map(|(g, weight)| (g - common) * (g - common).transpose() * weight);
-        let paths = template.stations.iter().map(|station| Path {
-            apparent: station.ray.apparent_station(),
-            length_km: station.ray.length_km,
-            samples_per_km: station.ray.slowness.norm() * rate_hz,
-        });
+        let stations = template.stations.len();
+        let mut paths = vec![Paths::default(); stations.div_ceil(GROUP)];
+        for (i, station) in template.stations.iter().enumerate() {
+            let (paths, lane, apparent) = (
+                &mut paths[i / GROUP],
+                i % GROUP,
+                station.ray.apparent_station(),
+            );
+            (0..3).for_each(|axis| paths.apparent[axis][lane] = apparent[axis]);
+            paths.length_km[lane] = station.ray.length_km;
+            paths.samples_per_km[lane] = station.ray.slowness.norm() * rate_hz;
+        }
         let mut geometry = Self {
             step_km,
             whole,
-            paths: paths.collect(),
+            paths,
+            stations,
             common,
             spread: spread.sum(),
             reach: vec![],
@@ -189,16 +201,16 @@ impl Geometry {
 
     /// Samples by which a source at `offset` delays a station, beyond the common delay.
     pub fn delay(&self, station: usize, offset: Offset) -> f64 {
-        let path = &self.paths[station];
-        ((path.apparent - offset).norm() - path.length_km) * path.samples_per_km
-            - self.common_delay(offset)
+        let (paths, lane) = (&self.paths[station / GROUP], station % GROUP);
+        let distance = (Offset::from(paths.apparent.map(|axis| axis[lane])) - offset).norm();
+        (distance - paths.length_km[lane]) * paths.samples_per_km[lane] - self.common_delay(offset)
     }
 
     /// The derivative of [`Self::delay`].
     pub fn gradient(&self, station: usize, offset: Offset) -> Offset {
-        let path = &self.paths[station];
-        let toward = path.apparent - offset;
-        -toward * (path.samples_per_km / toward.norm().max(1e-9)) - self.common
+        let (paths, lane) = (&self.paths[station / GROUP], station % GROUP);
+        let toward = Offset::from(paths.apparent.map(|axis| axis[lane])) - offset;
+        -toward * (paths.samples_per_km[lane] / toward.norm().max(1e-9)) - self.common
     }
 
     /// Samples by which a stack at `offset` peaks after its origin time.
@@ -208,40 +220,76 @@ impl Geometry {
 
     /// For each station, whole-sample bounds on the delay of every node of `cell`; for a single
     /// node, its delay twice.
+    pub fn delay_ranges(&self, cell: Cell) -> impl Iterator<Item = [i32; 2]> {
+        let groups = (0..self.paths.len()).map(move |group| self.group_ranges(group, cell));
+        let ranges = groups.flat_map(|[least, most]| (0..GROUP).map(move |i| [least[i], most[i]]));
+        ranges.take(self.stations)
+    }
+
+    /// The lower and the upper [`Self::delay_ranges`] of one group of stations.
     ///
     /// Delay is a distance less a linear term, so it is convex: never below its tangent plane at
     /// the cell's centre, and above it by at most `r^2 / 2d` at `r` from the centre.
     #[inline(always)]
-    pub fn delay_ranges(&self, cell: Cell) -> impl Iterator<Item = [i32; 2]> {
-        let (low, high) = (self.offset(cell.low), self.offset(cell.high));
-        let (centre, half) = ((low + high) / 2.0, (high - low) / 2.0);
-        let (radius, common) = (half.norm(), self.common_delay(centre));
-        let rounding = if cell.low == cell.high { 0.0 } else { 1e-6 };
-        self.paths.iter().map(move |path| {
-            let toward = path.apparent - centre;
-            let distance = toward.norm();
-            let scale = path.samples_per_km / distance.max(1e-9);
-            let delay = (distance - path.length_km) * path.samples_per_km - common;
-            let slope = (toward * scale + self.common).abs().dot(&half) + rounding;
-            let bend = (0.5 * scale * radius).min(2.0 * path.samples_per_km) * radius;
-            [delay - slope, delay + slope + bend].map(nearest)
-        })
+    pub fn group_ranges(&self, group: usize, cell: Cell) -> [[i32; GROUP]; 2] {
+        let (mut centre, mut half, mut common) = ([0.0; 3], [0.0; 3], [0.0; 3]);
+        for axis in 0..3 {
+            let half_step = self.step_km[axis] / 2.0;
+            centre[axis] = f64::from(cell.high[axis] + cell.low[axis]) * half_step;
+            half[axis] = f64::from(cell.high[axis] - cell.low[axis]) * half_step;
+            common[axis] = self.common[axis];
+        }
+        let dot = |a: [f64; 3], b: [f64; 3]| a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+        let (radius, common_delay) = (dot(half, half).sqrt(), dot(common, centre));
+        let rounding = if radius == 0.0 { 0.0 } else { 1e-6 };
+        let Paths {
+            apparent,
+            length_km,
+            samples_per_km,
+        } = &self.paths[group];
+        let mut ranges = [[0; GROUP]; 2];
+        for i in 0..GROUP {
+            let toward = [
+                apparent[0][i] - centre[0],
+                apparent[1][i] - centre[1],
+                apparent[2][i] - centre[2],
+            ];
+            let distance = dot(toward, toward).sqrt();
+            let scale = samples_per_km[i] / (distance + 1e-12);
+            let delay = (distance - length_km[i]) * samples_per_km[i] - common_delay;
+            let along = |axis: usize| (toward[axis] * scale + common[axis]).abs() * half[axis];
+            let slope = along(0) + along(1) + along(2) + rounding;
+            let (curved, straight) = (0.5 * scale * radius, 2.0 * samples_per_km[i]);
+            let bend = radius * if curved < straight { curved } else { straight };
+            (ranges[0][i], ranges[1][i]) = (nearest(delay - slope), nearest(delay + slope + bend));
+        }
+        ranges
     }
 
-    /// Halves a cell across the axis along which its delays differ most. One node stays whole.
-    pub fn split(&self, Cell { low, high }: Cell) -> impl Iterator<Item = Cell> {
+    /// Halves a cell across the axis along which its delays differ most; `None` for one node.
+    #[inline(always)]
+    pub fn split(&self, Cell { low, high }: Cell) -> Option<[Cell; 2]> {
         let extent = |axis: usize| {
             let km = f64::from(high[axis] - low[axis]) * self.step_km[axis];
             km * km * (self.spread[(axis, axis)] + 1e-3)
         };
-        let axis = (0..3).filter(|&axis| low[axis] < high[axis]);
-        let axis = axis.max_by(|&a, &b| extent(a).total_cmp(&extent(b)));
+        let (east, north, down) = (extent(0), extent(1), extent(2));
+        let widest = if down > east.max(north) {
+            2
+        } else {
+            usize::from(north > east)
+        };
         let mut halves = [Cell { low, high }; 2];
-        if let Some(axis) = axis {
-            halves[0].high[axis] = (low[axis] + high[axis]).div_euclid(2);
-            halves[1].low[axis] = halves[0].high[axis] + 1;
+        for axis in 0..3 {
+            let middle = (low[axis] + high[axis]) >> 1;
+            halves[0].high[axis] = if axis == widest { middle } else { high[axis] };
+            halves[1].low[axis] = if axis == widest {
+                middle + 1
+            } else {
+                low[axis]
+            };
         }
-        halves.into_iter().take(if axis.is_some() { 2 } else { 1 })
+        (low != high).then_some(halves)
     }
 
     pub fn trials(&self) -> Trials {

@@ -9,12 +9,17 @@ use crate::templates::Template;
 /// What a perfect match on every window stacks to. It leaves room below `i16::MAX` for rounding.
 const FULL_STACK: f32 = 32_000.0;
 
+/// Candidates compete for room by area, so that one earthquake cannot crowd out a distant one.
+const AREA_DEG: f64 = 0.2;
+
 /// The papers' master event. It never changes, so candidates and threads share it.
 #[derive(Debug)]
 pub struct Master {
     pub template: Template,
     /// Real stations that must be live for it to detect.
     pub stations_needed: usize,
+    /// Its square of [`AREA_DEG`].
+    pub(super) area: [i32; 2],
     /// One window's perfect match, in the units of its traces.
     pub(super) unit: f32,
     grid: (Geometry, Trials),
@@ -30,7 +35,9 @@ impl Master {
         };
         let point = || with_trials(Geometry::point(&template, &rules.chain));
         let gridless = rules.settings.methods == [Method::MatchedFilter];
+        let at = template.event.position;
         Self {
+            area: [at.latitude, at.longitude].map(|degrees| (degrees / AREA_DEG).floor() as i32),
             stations_needed: rules.stations_needed(&template),
             unit: FULL_STACK / template.windows().count() as f32,
             grid: match gridless {

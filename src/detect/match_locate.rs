@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::geometry::Cell;
+use super::harvest::{Harvest, KEPT, bucket};
 use super::rules::Bar;
 use super::search::{Peak, Searcher};
 use super::trace::{Lane, Trace};
@@ -34,7 +35,7 @@ impl Stack<'_> {
         slots: Range<i64>,
         bar: &Bar,
         searcher: &mut Searcher,
-        found: &mut Vec<Candidate>,
+        found: &mut Harvest,
     ) {
         vectorized(
             #[inline(always)]
@@ -48,7 +49,7 @@ impl Stack<'_> {
         slots: Range<i64>,
         bar: &Bar,
         searcher: &mut Searcher,
-        found: &mut Vec<Candidate>,
+        found: &mut Harvest,
     ) {
         let (geometry, _) = self.master.searched(self.method);
         let [fewest, most] = [0, 1].map(|which| self.live(slots.clone(), which));
@@ -66,8 +67,19 @@ impl Stack<'_> {
                 floor = self.floor(from, bar);
             }
             let Some(floor) = floor else { continue };
-            if let Some(peak) = searcher.best(geometry, from, floor) {
-                found.extend(self.candidate(peak, bar));
+            // A rank is known beforehand only for an aligned stack whose live windows are steady.
+            let bucket =
+                (fewest == most && self.method != Method::Weak).then(|| bucket(from, self.master));
+            let full_sum = most as f64 * f64::from(self.master.unit);
+            let rival = bucket.and_then(|bucket| found.least_cc(bucket, most));
+            let floor = rival.map_or(floor, |cc| floor.max((cc * full_sum) as i16 - 1));
+            if let Some(peak) = searcher.best(geometry, from, floor)
+                && let Some(candidate) = self.candidate(peak, bar)
+            {
+                found.candidates.push(candidate);
+                if let Some(bucket) = bucket {
+                    found.note(bucket, f64::from(peak.sum) / full_sum, most);
+                }
             }
         }
     }
@@ -202,11 +214,12 @@ fn rescan_with(
         band: *band,
         traces: &traces,
     };
-    let mut found = Vec::new();
+    let mut found = Harvest::keeping(KEPT);
+    scratch.searcher.forget();
     scratch.searcher.begin(geometry);
     for from in slots.clone().step_by(BLOCK) {
         let part = from..slots.end.min(from + BLOCK as i64);
         stack.search(part, bar, &mut scratch.searcher, &mut found);
     }
-    found
+    found.candidates
 }

@@ -7,12 +7,13 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::association::{Arrivals, Spans, associate};
+use super::harvest::{Findings, Harvest, bucket};
 use super::match_locate::Stack;
 use super::noise::{Noise, WARM_UP};
 use super::rules::Bar;
 use super::search::Searcher;
 use super::trace::{Lane, Trace};
-use super::{BLOCK, Candidate, Master, Rules, SLOT, two_tier, weak};
+use super::{BLOCK, Master, Rules, SLOT, two_tier, weak};
 use crate::correlate::Correlator;
 use crate::domain::{Method, Phase};
 use crate::signal::vectorized;
@@ -68,14 +69,6 @@ impl Lanes {
     fn get(&self, channel: usize, phase: Phase, band: usize) -> Option<&Lane> {
         self.lanes[(channel * 2 + phase as usize) * self.bands + band].as_ref()
     }
-}
-
-#[derive(Default)]
-pub struct Findings {
-    /// From time whose data is complete. They do not depend on how it arrived.
-    pub settled: Vec<Candidate>,
-    /// From time whose data is still coming in.
-    pub early: Vec<Candidate>,
 }
 
 #[derive(Clone)]
@@ -228,6 +221,7 @@ impl Matcher {
         searcher: &mut Searcher,
         out: &mut Findings,
     ) {
+        searcher.forget();
         let reach = self.master.widest().reach.iter().cycle();
         let ends = self.plain.traces.iter().zip(reach);
         let complete = ends
@@ -336,7 +330,7 @@ impl Matcher {
         slots: Range<i64>,
         rules: &Rules,
         searcher: &mut Searcher,
-        found: &mut Vec<Candidate>,
+        found: &mut Harvest,
     ) {
         let (master, stations) = (&self.master, self.master.template.stations.len());
         let stacking = rules
@@ -360,7 +354,7 @@ impl Matcher {
                     band,
                     traces,
                 };
-                let before = found.len();
+                let before = found.candidates.len();
                 for slots in by_block(slots.clone()) {
                     if let Some(figure) = layer.noise[band].figure(block_of(slots.start)) {
                         stack.search(slots, &rules.bar(method, trials, figure), searcher, found);
@@ -368,8 +362,8 @@ impl Matcher {
                 }
                 if method == Method::Weak {
                     let plain = &self.plain.traces[band * stations..][..stations];
-                    let widened = found.split_off(before).into_iter();
-                    found.extend(
+                    let widened = found.candidates.split_off(before).into_iter();
+                    found.candidates.extend(
                         widened.filter_map(|candidate| weak::pick(candidate, plain, rules)),
                     );
                 }
@@ -383,7 +377,7 @@ impl Matcher {
         slots: Range<i64>,
         rules: &Rules,
         searcher: &mut Searcher,
-        found: &mut Vec<Candidate>,
+        found: &mut Harvest,
     ) {
         let Some(arrivals) = &mut self.arrivals else {
             return;
@@ -414,14 +408,17 @@ impl Matcher {
                     let ahead = from + i64::from(reach[1]) + arrivals.lead();
                     arrivals.scan(traces, &long_term, station, ahead, min_snr_cc);
                 }
-                found.extend(associate(
-                    &self.master,
-                    rules,
-                    arrivals,
-                    from,
-                    &bars,
-                    searcher,
-                ));
+                // Every stack outranks it, so where they have filled the bucket it would not be kept.
+                if !found.is_full(bucket(from, &self.master)) {
+                    found.candidates.extend(associate(
+                        &self.master,
+                        rules,
+                        arrivals,
+                        from,
+                        &bars,
+                        searcher,
+                    ));
+                }
             }
         }
     }

@@ -9,8 +9,9 @@
 
 use std::ops::Range;
 
-use super::geometry::{Cell, Geometry, Node};
+use super::geometry::{Cell, GROUP, Geometry, Node};
 use super::{BLOCK, SLOT};
+use crate::signal::vectorized;
 
 /// Table positions remembered for the cells met so far. Past this they are worked out afresh.
 const MAX_READS: usize = 1 << 20;
@@ -29,11 +30,16 @@ pub struct Searcher {
     /// For each station and each `k`, the maximum over `2^k` samples from every position.
     table: Vec<i16>,
     rows: Vec<Row>,
+    /// The same, by groups of stations.
+    groups: Vec<Rows>,
+    /// The address of the grid that the rest is for.
+    grid: Option<usize>,
     /// Trace index of the loaded time's start.
     first: i64,
     /// The template's own node, the whole grid, and then the parts of each cell side by side.
     branches: Vec<Branch>,
-    /// For each branch and station, the two table positions that cover its delays.
+    /// For each branch and station, the two table positions that cover its delays. A branch has
+    /// whole groups.
     reads: Vec<[u32; 2]>,
     pending: Vec<(i16, usize)>,
 }
@@ -43,6 +49,14 @@ struct Row {
     start: usize,
     /// The least and greatest delay.
     reach: [i32; 2],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Rows {
+    start: [u32; GROUP],
+    stride: [u32; GROUP],
+    least: [i32; GROUP],
+    most: [i32; GROUP],
 }
 
 impl Row {
@@ -75,8 +89,20 @@ const CENTRE: usize = 0;
 const ROOT: usize = 1;
 
 impl Searcher {
-    #[inline(always)]
+    /// Must be called before it is used for another template, whose grid may be at an old address.
+    pub fn forget(&mut self) {
+        self.grid = None;
+    }
+
+    /// The cells already worked out are kept if the grid is the last one.
     pub fn begin(&mut self, geometry: &Geometry) {
+        let grid = std::ptr::from_ref(geometry).addr();
+        if self.grid.replace(grid) != Some(grid) {
+            self.start_afresh(geometry);
+        }
+    }
+
+    fn start_afresh(&mut self, geometry: &Geometry) {
         self.rows.clear();
         let sizes = geometry
             .reach
@@ -91,10 +117,23 @@ impl Searcher {
             start += row.size();
             self.rows.push(row);
         }
+        self.groups.clear();
+        self.groups
+            .resize(self.rows.len().div_ceil(GROUP), Rows::default());
+        for (station, row) in self.rows.iter().enumerate() {
+            let (rows, i) = (&mut self.groups[station / GROUP], station % GROUP);
+            (rows.start[i], rows.stride[i]) = (row.start as u32, row.stride() as u32);
+            [rows.least[i], rows.most[i]] = row.reach;
+        }
         self.branches.clear();
         self.reads.clear();
-        self.add_branch(Cell::of([0; 3]), geometry.reach.iter().map(|_| [0, 0]));
-        self.add_branch(geometry.whole, geometry.reach.iter().copied());
+        vectorized(
+            #[inline(always)]
+            || {
+                self.add_branch(geometry, Cell::of([0; 3]));
+                self.add_branch(geometry, geometry.whole);
+            },
+        );
     }
 
     /// Loads `len` samples of time from `first`. `fill(station, from, out)` gives a station's
@@ -131,7 +170,7 @@ impl Searcher {
             return None;
         }
         if self.reads.len() > MAX_READS {
-            self.begin(geometry);
+            self.start_afresh(geometry);
         }
         let (mut to_beat, mut best) = (floor, None);
         self.pending.clear();
@@ -176,7 +215,7 @@ impl Searcher {
     fn bound(&self, branch: usize, at: usize) -> [i16; SLOT] {
         let table = &self.table[at..];
         let mut sums = [0i16; SLOT];
-        for read in &self.reads[branch * self.rows.len()..][..self.rows.len()] {
+        for read in &self.reads[branch * self.groups.len() * GROUP..][..self.rows.len()] {
             let vector = |position: u32| {
                 let values = table.get(position as usize..position as usize + SLOT);
                 values
@@ -195,28 +234,49 @@ impl Searcher {
     #[inline(always)]
     fn parts(&mut self, geometry: &Geometry, branch: usize) -> Range<usize> {
         let Branch { cell, parts } = self.branches[branch].clone();
-        if !parts.is_empty() || cell.low == cell.high {
+        if !parts.is_empty() {
             return parts;
         }
+        let Some(halves) = geometry.split(cell) else {
+            return parts;
+        };
         let first = self.branches.len();
-        for part in geometry.split(cell).flat_map(|half| geometry.split(half)) {
-            self.add_branch(part, geometry.delay_ranges(part));
+        for half in halves {
+            let (quarters, count) = geometry
+                .split(half)
+                .map_or(([half; 2], 1), |quarters| (quarters, 2));
+            for &quarter in &quarters[..count] {
+                self.add_branch(geometry, quarter);
+            }
         }
         self.branches[branch].parts = first..self.branches.len();
         first..self.branches.len()
     }
 
     #[inline(always)]
-    fn add_branch(&mut self, cell: Cell, delays: impl Iterator<Item = [i32; 2]>) {
+    fn add_branch(&mut self, geometry: &Geometry, cell: Cell) {
         self.branches.push(Branch { cell, parts: 0..0 });
-        for (row, delays) in self.rows.iter().zip(delays) {
-            let position =
-                |delay: i32| (delay.max(row.reach[0]).min(row.reach[1]) - row.reach[0]) as u32;
-            let (low, high) = (position(delays[0]), position(delays[1]));
-            let level = (high - low + 1).ilog2();
-            let start = (row.start + level as usize * row.stride()) as u32;
-            self.reads
-                .push([start + low, start + high + 1 - (1 << level)]);
+        for (group, rows) in self.groups.iter().enumerate() {
+            let [least, most] = geometry.group_ranges(group, cell);
+            let mut reads = [[0; 2]; GROUP];
+            for i in 0..GROUP {
+                let position = |delay: i32| {
+                    delay
+                        .max(rows.least[i])
+                        .min(rows.most[i])
+                        .wrapping_sub(rows.least[i]) as u32
+                };
+                let (low, end) = (position(least[i]), position(most[i]).wrapping_add(1));
+                // The exponent of a float is its logarithm, and unlike `ilog2` it vectorises.
+                let level =
+                    ((end.wrapping_sub(low) as i32 as f32).to_bits() >> 23).wrapping_sub(127) & 31;
+                let start = rows.start[i].wrapping_add(level.wrapping_mul(rows.stride[i]));
+                reads[i] = [
+                    start.wrapping_add(low),
+                    start.wrapping_add(end).wrapping_sub(1 << level),
+                ];
+            }
+            self.reads.extend_from_slice(&reads);
         }
     }
 }

@@ -173,8 +173,7 @@ fn take_nearest(
 
 /// `None` if the event says nothing that `stored` does not.
 fn change(mut event: Event, stored: Option<Event>, waveforms: Vec<Segment>) -> Option<Change> {
-    let evidence =
-        |event: &Event| -(event.channels as f64) * (1.0 - event.cc.min(0.999).powi(2)).ln();
+    let evidence = |event: &Event| crate::detect::gain(event.cc, event.channels);
     event.revision = stored.as_ref().map_or(0, |old| old.revision);
     let action = match (&stored, event.status) {
         (None, _) => Action::Create,

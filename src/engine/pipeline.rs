@@ -171,11 +171,7 @@ impl Engine {
                 Matcher::advance(tile, &lanes, rules, lead_s.is_some(), &mut findings);
                 findings
             })
-            .reduce(Findings::default, |mut all, more| {
-                all.settled.extend(more.settled);
-                all.early.extend(more.early);
-                all
-            });
+            .reduce(Findings::default, Findings::join);
         let frontier = self.matchers.iter().map(Matcher::frontier).min()?;
         let context = Context {
             data: &self.inputs,

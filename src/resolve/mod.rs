@@ -112,9 +112,9 @@ impl Resolver {
         context: &Context<'_, S>,
     ) -> Vec<Event> {
         self.incoming
-            .extend(findings.settled.into_iter().map(Entry::new));
+            .extend(findings.settled.candidates.into_iter().map(Entry::new));
         self.early
-            .extend(findings.early.into_iter().map(Entry::new));
+            .extend(findings.early.candidates.into_iter().map(Entry::new));
         self.frontier = frontier;
         self.early.take_before(frontier);
         let complete = self.incoming.take_before(frontier);

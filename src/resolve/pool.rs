@@ -2,13 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::detect::{Candidate, SLOT};
-
-/// The best candidates kept for one slot and one area. An earthquake under a large bank raises
-/// thousands, and only the best few can matter.
-const KEPT: usize = 32;
-/// The side of an area in degrees, so that one earthquake cannot crowd out a distant one.
-const AREA_DEG: f64 = 0.2;
+use crate::detect::{Bucket, Candidate, KEPT, SLOT, bucket};
 
 #[derive(Clone)]
 pub struct Entry {
@@ -26,13 +20,10 @@ impl Entry {
     }
 }
 
-/// A slot's number, then an area.
-type Key = (i64, [i32; 2]);
-
 #[derive(Clone, Default)]
 pub struct Pool {
     /// None is empty. Those filled by [`Self::admit`] have their best last.
-    buckets: BTreeMap<Key, Vec<Entry>>,
+    buckets: BTreeMap<Bucket, Vec<Entry>>,
 }
 
 impl Pool {
@@ -114,14 +105,12 @@ impl Pool {
     }
 }
 
-fn key(candidate: &Candidate) -> Key {
-    let at = candidate.master.template.event.position;
-    let area = [at.latitude, at.longitude].map(|degrees| (degrees / AREA_DEG).floor() as i32);
-    (first_key(candidate.peak as i64).0, area)
+fn key(candidate: &Candidate) -> Bucket {
+    bucket(candidate.peak as i64, &candidate.master)
 }
 
 /// The least key of the slot that holds grid index `index`.
-fn first_key(index: i64) -> Key {
+fn first_key(index: i64) -> Bucket {
     (index.div_euclid(SLOT as i64), [i32::MIN; 2])
 }
 

@@ -121,7 +121,7 @@ fn hypothesis(
         master: master.clone(),
         method: Method::Association,
         band,
-        peak: peak.index as f64 + mean,
+        peak: peak.index as f64,
         offset: geometry.offset(peak.node),
         hits: hits.collect(),
         evidence: Evidence::Phases {

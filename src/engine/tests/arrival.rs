@@ -108,3 +108,21 @@ fn recordings_years_apart_are_both_scanned() {
         .flat_map(|quake| rig.scenario.recording(quake, "").segments);
     assert_found(&rig.scan(&data.collect::<Vec<_>>()), &quakes);
 }
+
+#[test]
+fn the_order_of_a_bank_too_large_to_keep_every_candidate_does_not_change_the_events() {
+    let mut rig = Rig::new(crate::simulate::Scenario::ring(1, 4, 10.0..20.0, 50.0));
+    for i in 0..4 * crate::detect::KEPT {
+        rig = rig.template(Offset::new((i % 12) as f64, (i / 12) as f64, 0.0) * 0.05);
+    }
+    let mut rig = rig.set("grid.radius_km=0.3").set("templates.phases=['S']");
+    let data = rig.data(&swarm(0.0), 100.0);
+    let alone = rayon::ThreadPoolBuilder::new()
+        .num_threads(1)
+        .build()
+        .unwrap();
+    let forward = alone.install(|| rig.scan(&data));
+    rig.templates.reverse();
+    assert_found(&forward, &swarm(0.0));
+    assert_eq!(alone.install(|| rig.scan(&data)), forward);
+}
