@@ -85,6 +85,7 @@ def watch(pid: int, address: str, tap: Tap, seconds: int) -> None:
         f"median {percentile(delays, 0.5):.3f} s, p99 {percentile(delays, 0.99):.3f} s, "
         f"greatest {max(delays):.3f} s; {subscriber.deleted} preliminary events deleted"
     )
+    print("the five slowest, s:", *(f"{delay:.3f}" for delay in sorted(delays)[-5:]))
     prefix = "detection_latency_seconds_bucket"
     buckets = {
         name.split('"')[1]: n for name, n in metrics(address).items() if prefix in name

@@ -1,10 +1,7 @@
 //! One template's running state: its traces, its noise figures, and how far it has searched.
 
-use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
-
-use rayon::prelude::*;
 
 use super::association::{Arrivals, Spans, associate};
 use super::harvest::{Findings, Harvest, bucket};
@@ -12,64 +9,11 @@ use super::match_locate::Stack;
 use super::noise::{Noise, WARM_UP};
 use super::rules::Bar;
 use super::search::Searcher;
-use super::trace::{Lane, Trace};
-use super::{BLOCK, Master, Rules, SLOT, two_tier, weak};
+use super::trace::Trace;
+use super::{BLOCK, Lanes, Master, Rules, SLOT, Scratch, two_tier, weak};
 use crate::correlate::Correlator;
-use crate::domain::{Method, Phase};
+use crate::domain::Method;
 use crate::signal::vectorized;
-
-/// Working memory, one for each thread.
-#[derive(Default)]
-pub struct Scratch {
-    pub(super) correlator: Correlator,
-
-    pub(super) searcher: Searcher,
-}
-
-impl Scratch {
-    /// Lends this thread's own.
-    pub(super) fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
-        thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
-        SCRATCH.with_borrow_mut(work)
-    }
-}
-
-/// The data that is new in one step. A station's channels have the same lags, or none.
-pub struct Lanes {
-    /// For each channel, phase and band, in that order of nesting.
-    lanes: Vec<Option<Lane>>,
-    bands: usize,
-}
-
-impl Lanes {
-    /// Calls `lane(channel, phase, band)` for each, in parallel.
-    pub fn new(
-        channels: usize,
-        bands: usize,
-        lane: impl Fn(usize, Phase, usize) -> Option<Lane> + Sync,
-    ) -> Self {
-        let nth = |i: usize| {
-            lane(
-                i / bands / 2,
-                [Phase::P, Phase::S][i / bands % 2],
-                i % bands,
-            )
-        };
-        Self {
-            lanes: (0..channels * 2 * bands).into_par_iter().map(nth).collect(),
-            bands,
-        }
-    }
-
-    /// Lags at the start of each lane that must repeat the end of the one before.
-    pub fn overlap(rules: &Rules) -> i64 {
-        2 * weak::half_width(rules)
-    }
-
-    fn get(&self, channel: usize, phase: Phase, band: usize) -> Option<&Lane> {
-        self.lanes[(channel * 2 + phase as usize) * self.bands + band].as_ref()
-    }
-}
 
 #[derive(Clone)]
 pub struct Matcher {
@@ -192,7 +136,7 @@ impl Matcher {
         let mut touched: Vec<Option<Range<i64>>> = vec![None; tile.len()];
         Scratch::with(|scratch| {
             for station in 0..stations {
-                for band in 0..lanes.bands {
+                for band in 0..rules.chain.bands_hz.len() {
                     for (matcher, touched) in tile.iter_mut().zip(&mut touched) {
                         if let Some(new) =
                             matcher.correlate(station, band, lanes, rules, &mut scratch.correlator)

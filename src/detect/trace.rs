@@ -2,16 +2,9 @@
 
 use std::ops::Range;
 
-use super::{BLOCK, SLOT};
-use crate::correlate::{Correlator, Spectra, Term};
+use super::{BLOCK, Lane, SLOT};
+use crate::correlate::Correlator;
 use crate::templates::Wave;
-
-/// New data of one channel in one band, ready for windows of one length.
-pub struct Lane {
-    /// Grid index of the first lag's first sample.
-    pub first: i64,
-    pub spectra: Spectra,
-}
 
 /// The sum of its components' correlations. Outside what it holds it reads as zero.
 #[derive(Clone, Debug)]
@@ -21,16 +14,6 @@ pub struct Trace {
     /// From which index on how many components are live. Never empty; the first entry reaches
     /// back, and the last forward, without end.
     live: Vec<(i64, u8)>,
-}
-
-impl Lane {
-    pub(super) fn term<'a>(&'a self, wave: &'a Wave, unit: f32) -> Term<'a> {
-        Term {
-            data: &self.spectra,
-            template: wave.window(),
-            gain: unit / wave.norm(),
-        }
-    }
 }
 
 impl Trace {

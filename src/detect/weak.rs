@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::noise::SIGMA_PER_MAD;
 use super::settings::within;
-use super::trace::{Lane, Trace};
-use super::{Candidate, Rules};
+use super::trace::Trace;
+use super::{Candidate, Lane, Rules};
 use crate::correlate::Correlator;
 use crate::domain::Method;
 use crate::templates::Wave;

@@ -14,8 +14,8 @@ use crate::templates::{Template, VirtualStation};
 const NEIGHBOURS: usize = 48;
 /// A station may shift by this share of the longest window, which is 0.5 s in 4.
 const SHIFT_SHARE: usize = 8;
-/// One channel's perfect match; three fit in an i16.
-const UNIT: f32 = 8000.0;
+/// One channel's perfect match; a station's all fit in an i16.
+const UNIT: f32 = 4000.0;
 
 /// When one template can stand for another.
 #[derive(Clone, Copy)]

@@ -30,14 +30,7 @@ fn trickle(rig: &Rig, packets: Vec<Segment>, late_s: f64) -> Vec<Event> {
         engine.handle_record(packet);
         reports.extend(engine.poll());
     }
-    reports.extend(engine.finish());
-    let mut events: Vec<_> = reports
-        .into_iter()
-        .flat_map(|r| r.finals)
-        .map(|d| d.event)
-        .collect();
-    events.sort_by_key(|event| event.time);
-    events
+    finish(&mut engine, reports)
 }
 
 #[test]

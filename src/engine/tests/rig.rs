@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use crate::config::Settings;
 use crate::domain::{Action, Change, Event, Network, Offset, Recording, Segment, Time};
-use crate::engine::{Engine, Past, Progress};
+use crate::engine::{Engine, Past, Progress, Report};
 use crate::project::{self, Feed};
 use crate::signal::Chain;
 use crate::simulate::{Quake, Scenario};
@@ -139,6 +139,11 @@ pub fn scan(engine: &mut Engine, data: &[Segment]) -> Vec<Event> {
         }));
         engine.handle_record(packet);
     }
+    finish(engine, reports)
+}
+
+/// The final events of `reports` and of the rest of the data, in time order.
+pub fn finish(engine: &mut Engine, mut reports: Vec<Report>) -> Vec<Event> {
     reports.extend(engine.finish());
     let mut events: Vec<_> = reports
         .into_iter()
