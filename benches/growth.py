@@ -1,6 +1,6 @@
 """How a scan's time and memory grow with templates, channels, hours, threads and earthquakes."""
 
-from harness import STANDARD, Cost, scan, simulate, threads
+from harness import STANDARD, Cost, methods, scan, simulate, threads
 
 ONE_THREAD = [*STANDARD, threads(1)]
 
@@ -21,11 +21,17 @@ def main() -> None:
     few, wide = (simulate(50, stations=stations) for stations in (10, 100))
     every = [*ONE_THREAD, "templates.max_stations=100"]
     report("30 to 300 channels", scan(few, every), scan(wide, every, 1))
-
-    both = scan(simulate(500), [*STANDARD, threads(2)], 1)
-    print(
-        f"two threads: {many.wall_s:.2f} to {both.wall_s:.2f} s, {many.wall_s / both.wall_s:.2f} times"
+    gridless = [*every, methods("matched-filter")]
+    report(
+        "30 to 300 channels, matched-filter",
+        scan(few, gridless),
+        scan(wide, gridless, 1),
     )
+
+    one, two = (
+        scan(simulate(500), [*STANDARD, threads(n)], built=True).wall_s for n in (1, 2)
+    )
+    print(f"two threads: {one:.2f} to {two:.2f} s, {one / two:.2f} times")
 
     # An earthquake every four seconds, which every template sees.
     def swarm(templates: int, duration_s: int) -> Cost:
