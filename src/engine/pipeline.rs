@@ -137,7 +137,7 @@ impl Engine {
         rules.chain.grid.seconds(samples as f64) + rules.chain.settling_s()
     }
 
-    /// Whether that much is complete and waiting.
+    /// Whether a full step of data is complete and waiting.
     pub fn has_full_step(&self) -> bool {
         let rules = &self.setup.rules;
         let complete = self
