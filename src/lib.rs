@@ -1,44 +1,34 @@
-//! aftermatch, a real-time earthquake monitor. See `docs/architecture.md` for the data's path.
+//! aftermatch, a real-time earthquake monitor. `docs/architecture.md` describes the data's path.
 //!
+//! This crate is the service. The science and the file formats are in the crates beneath it.
 //! A module uses only those in the groups above its own.
 
-mod domain;
-mod net;
-
-mod formats;
-mod seedlink;
-mod signal;
-
-mod correlate;
 mod fdsn;
-mod templates;
-
-mod detect;
-mod relocate;
-
-mod masters;
-mod measure;
-mod repeaters;
-
-mod resolve;
-
-mod engine;
-mod simulate;
+mod simulated_files;
 mod store;
 
 mod alerts;
 mod api;
 mod config;
 
+mod background;
+mod capacity;
+mod channel_selection;
+mod inputs;
 mod project;
+mod recorder;
+mod scan;
+
+mod agency;
+mod archive;
+mod backfill;
+mod bank;
+mod evidence;
+mod postprocess;
 
 mod cluster;
-mod upkeep;
 
 mod cli;
 mod daemon;
 
 pub use cli::run;
-
-#[cfg(test)]
-mod testing;

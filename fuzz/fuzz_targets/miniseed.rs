@@ -1,15 +1,16 @@
-//! Any bytes are read as a file of records, and the samples that they give can be written again.
+//! Scans arbitrary bytes as a miniSEED file, and checks that decoded samples can be encoded again
+//! without loss.
 
 #![no_main]
 
-use aftermatch_fuzz::domain::{Segment, Time};
-use aftermatch_fuzz::formats::waveform::miniseed::{self, Header, Payload, Scanner};
+use aftermatch_core::{Segment, Time};
+use aftermatch_formats::waveform::miniseed::{self, Header, Payload, Scanner};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut bytes = input.to_vec();
     if let Ok(Some(length)) = miniseed::record_length(input) {
         assert!(length <= input.len().min(miniseed::MAX_RECORD_BYTES));
-        // No mutation would get past version 3's checksum.
+        // Recompute the version 3 checksum, which would otherwise reject every mutated record.
         if input.starts_with(b"MS") {
             bytes[28..32].fill(0);
             let checksum = crc32c::crc32c(&bytes[..length]);
@@ -39,7 +40,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn write_and_read(segment: &Segment) {
-    // A very slow rate runs past the last year that a record can name.
+    // At a very low sample rate, the segment can end after the last year that a record can store.
     if segment.end() > Time::from_nanos(9_000_000_000_000_000_000) {
         return;
     }

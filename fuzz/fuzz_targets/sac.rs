@@ -1,11 +1,12 @@
-//! Any bytes are refused, or give no more samples than they hold, at a possible rate.
+//! Checks that arbitrary bytes are either rejected, or give a valid sample rate and no more samples
+//! than they contain.
 
 #![no_main]
 
 use std::io::Cursor;
 
-use aftermatch_fuzz::domain::Time;
-use aftermatch_fuzz::formats::waveform::sac::Trace;
+use aftermatch_core::Time;
+use aftermatch_formats::waveform::sac::Trace;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(trace) = Trace::parse(&mut Cursor::new(bytes)) else {

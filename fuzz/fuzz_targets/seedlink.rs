@@ -1,11 +1,12 @@
 //! Any bytes from a server give the same lines and frames however TCP divides them.
 //!
-//! The first byte chooses the version and the number of reply lines, and the second the division.
+//! The first input byte selects the protocol version and the number of reply lines. The second
+//! selects the size of the chunks in which the rest is delivered.
 
 #![no_main]
 
-use aftermatch_fuzz::seedlink::command::Version;
-use aftermatch_fuzz::seedlink::frame::{Frame, Framer};
+use aftermatch_seedlink::command::Version;
+use aftermatch_seedlink::frame::{Frame, Framer};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [mode, chunk, stream @ ..] = input else {

@@ -1,16 +1,16 @@
 //! Alerts: rules on the catalogue and the monitor's health, and their delivery.
 //!
-//! The [`watcher`] fills the store's outbox with what the [`rules`] find, and a [`courier`] for each
-//! [`webhook`] empties it. Each has a thread and a connection of its own, so that none holds up
-//! another, or the monitor.
+//! The [`watcher`] evaluates the [`rules`] and queues alerts in the store's outbox. For each
+//! [`webhook`], a [`webhook_sender`] delivers them. Each has its own thread and store connection,
+//! so that none delays another, or the monitor.
 
-mod courier;
 mod rules;
 mod settings;
 #[cfg(test)]
 mod tests;
 mod watcher;
 mod webhook;
+mod webhook_sender;
 
 use std::path::Path;
 use std::thread;
@@ -22,16 +22,16 @@ use tokio_util::sync::CancellationToken;
 pub use settings::AlertSettings;
 pub use webhook::Webhook;
 
-use crate::domain::{Event, Time};
 use crate::store::outbox::{Alert, Kind};
 use crate::store::{Error, Store};
-use courier::Courier;
-use watcher::Watcher;
+use aftermatch_core::{Event, SettingError, Time};
+use watcher::AlertWatcher;
+use webhook_sender::WebhookSender;
 
-/// How often an idle thread looks at the store, and a waiting one for a stop.
+/// How often an idle thread polls the store, and a waiting thread checks for shutdown.
 const POLL: Duration = Duration::from_millis(100);
-/// The wait after the store has failed. A courier then sends its last alert again.
-const AFTER_FAILURE: Duration = Duration::from_secs(30);
+/// The wait after a store error. A webhook sender then sends its last alert again.
+const STORE_RETRY_WAIT: Duration = Duration::from_secs(30);
 
 pub struct AlertMetrics {
     /// By `type`.
@@ -58,7 +58,8 @@ impl Sender {
             rule: rule.to_owned(),
             time: Time::now().round_to_micros(),
             author: self.author.clone(),
-            // It holds names from files and words from servers, and goes to terminals.
+            // The text may quote files and servers, and is shown in terminals, so control
+            // characters are removed.
             text: text.replace(char::is_control, " "),
             url: self.base.as_ref().map(link),
             follows: None,
@@ -68,17 +69,17 @@ impl Sender {
 }
 
 impl AlertSettings {
-    /// Fails if a secret cannot be had.
-    pub fn open_webhooks(&self) -> Result<Vec<Webhook>, String> {
+    /// Fails if a secret cannot be read, or an address is not an HTTP URL.
+    pub fn open_webhooks(&self) -> Result<Vec<Webhook>, SettingError> {
         let webhooks = self.webhooks.iter();
         webhooks.map(|(name, it)| Webhook::new(name, it)).collect()
     }
 }
 
-/// All that alerts need in order to run.
+/// The watcher and the webhook senders, ready to start.
 pub struct Alerts {
-    watcher: Watcher,
-    couriers: Vec<Courier>,
+    watcher: AlertWatcher,
+    webhook_senders: Vec<WebhookSender>,
 }
 
 impl Alerts {
@@ -89,18 +90,25 @@ impl Alerts {
         sender: Sender,
         metrics: AlertMetrics,
     ) -> Result<Self, Error> {
-        let courier = |webhook| Ok(Courier::new(Store::open(data_dir)?, webhook, &metrics));
+        let webhook_sender = |webhook| {
+            Ok(WebhookSender::new(
+                Store::open(data_dir)?,
+                webhook,
+                &metrics,
+            ))
+        };
         Ok(Self {
-            couriers: webhooks
+            webhook_senders: webhooks
                 .into_iter()
-                .map(courier)
+                .map(webhook_sender)
                 .collect::<Result<_, _>>()?,
-            watcher: Watcher::new(Store::open(data_dir)?, settings, sender, metrics.raised)?,
+            watcher: AlertWatcher::new(Store::open(data_dir)?, settings, sender, metrics.raised)?,
         })
     }
 
-    /// Starts the threads, which end after `stop`. Nothing need wait for them, since what they leave
-    /// undone is in the store. `problems` says why the monitor could not detect an earthquake now.
+    /// Starts the threads, which end when `stop` is cancelled. They need not be joined, because
+    /// unfinished work stays in the store. `problems` returns the reasons why the monitor could not
+    /// detect an earthquake now.
     pub fn start(
         self,
         problems: impl Fn() -> Vec<String> + Send + 'static,
@@ -108,20 +116,21 @@ impl Alerts {
     ) -> std::io::Result<()> {
         let Self {
             mut watcher,
-            couriers,
+            webhook_senders,
         } = self;
-        for mut courier in couriers {
-            repeat("webhook", stop.clone(), move || courier.step())?;
+        for mut webhook_sender in webhook_senders {
+            spawn_loop("webhook", stop.clone(), move || webhook_sender.step())?;
         }
-        repeat("alerts", stop.clone(), move || {
+        spawn_loop("alerts", stop.clone(), move || {
             let is_behind = watcher.step(&problems(), Time::now())?;
             Ok(if is_behind { Duration::ZERO } else { POLL })
         })
     }
 }
 
-/// `step` returns the time to wait. A store that stays unusable stops the monitor by itself.
-fn repeat(
+/// Calls `step` repeatedly on a new thread. `step` returns the time to wait before the next call.
+/// Store errors are only logged here, because the monitor stops if the store stays unusable.
+fn spawn_loop(
     name: &str,
     stop: CancellationToken,
     mut step: impl FnMut() -> Result<Duration, Error> + Send + 'static,
@@ -132,7 +141,7 @@ fn repeat(
             if Instant::now() >= due {
                 let wait =
                     step().inspect_err(|error| tracing::error!("alerts are held up: {error}"));
-                due = Instant::now() + wait.unwrap_or(AFTER_FAILURE);
+                due = Instant::now() + wait.unwrap_or(STORE_RETRY_WAIT);
             }
             thread::sleep(due.saturating_duration_since(Instant::now()).min(POLL));
         }

@@ -1,54 +1,59 @@
-//! What each rule makes of a change, given what it has told before. This only reads the store.
+//! Decides whether a rule raises an alert, given the alerts that it has raised before. This module
+//! only reads the store.
+
+use aftermatch_core::{Action, Event, Time};
 
 use super::settings::{AlertSettings, Rule, Trigger};
-use crate::domain::{Action, Event, Time};
-use crate::store::outbox::{Kind, News, Told};
+use crate::store::outbox::{AlertState, Kind, News};
 use crate::store::{Error, Store};
 
-/// An event's later changes, as by `relocate` or an operator, raise no new alert.
-const NEWS_FOR_S: f64 = 86_400.0;
+/// A change made this long after an event was first stored, such as by `relocate` or by an
+/// operator, raises no new alert.
+const MAX_EVENT_AGE_S: f64 = 86_400.0;
 
-/// What a rule has now told, and the alert that tells it, if any does.
-pub struct Finding {
-    /// Its `first_alert` is empty if this is the first.
-    pub told: Told,
+/// A rule's new state, and the kind and text of the alert to raise, if there is one.
+pub struct RuleOutcome {
+    /// Its `first_alert` is empty if no alert has been raised for this cause yet.
+    pub state: AlertState,
     pub alert: Option<(Kind, String)>,
 }
 
-pub struct Judge<'a> {
+/// Evaluates the rule called `name`.
+pub struct RuleEvaluator<'a> {
     pub name: &'a str,
     pub rule: &'a Rule,
     pub settings: &'a AlertSettings,
     pub store: &'a Store,
 }
 
-impl Judge<'_> {
-    pub fn of_change(&self, news: &News) -> Result<Option<Finding>, Error> {
+impl RuleEvaluator<'_> {
+    pub fn evaluate_change(&self, news: &News) -> Result<Option<RuleOutcome>, Error> {
         let event = &news.change.event;
         let is_candidate = news.change.action != Action::Delete
             && !event.is_rejected()
-            && news.age_s <= NEWS_FOR_S
+            && news.age_s <= MAX_EVENT_AGE_S
             && (self.rule).covers(event.position(), event.magnitude, event.status);
         match self.rule.on {
             Trigger::Blind => Ok(None),
-            Trigger::Rate if is_candidate => self.of_rate(event),
+            Trigger::Rate if is_candidate => self.evaluate_rate(event),
             Trigger::Rate => Ok(None),
-            Trigger::Magnitude | Trigger::Repeater => match self.standing(event)? {
-                Some(told) => self.follow_up(news.change.action, event, told),
-                None if is_candidate => self.of_event(event),
+            Trigger::Magnitude | Trigger::Repeater => match self.active_alert(event)? {
+                Some(state) => self.follow_up(news.change.action, event, state),
+                None if is_candidate => self.evaluate_event(event),
                 None => Ok(None),
             },
         }
     }
 
-    /// A detection that takes the place of an agency's event is the same cause.
-    fn standing(&self, event: &Event) -> Result<Option<Told>, Error> {
+    /// The state of this rule's alert for `event`, if there is one and it has not been retracted. A
+    /// detection that replaces an agency's event inherits that event's alert.
+    fn active_alert(&self, event: &Event) -> Result<Option<AlertState>, Error> {
         let own = self.store.told(self.name, &event.id)?;
-        let told = own.or(self.store.told(self.name, event.name())?);
-        Ok(told.filter(|told| told.stands))
+        let state = own.or(self.store.told(self.name, event.name())?);
+        Ok(state.filter(|state| state.stands))
     }
 
-    fn of_event(&self, event: &Event) -> Result<Option<Finding>, Error> {
+    fn evaluate_event(&self, event: &Event) -> Result<Option<RuleOutcome>, Error> {
         let alert = match (self.rule.on, &event.repeater) {
             (Trigger::Magnitude, _) => (Kind::Magnitude, describe(event)),
             (_, None) => return Ok(None),
@@ -63,15 +68,16 @@ impl Judge<'_> {
                 (Kind::Repeater, text)
             }
         };
-        // No cool-down may hide a mainshock behind its foreshock.
+        // The cool-down never suppresses a larger event, so a foreshock cannot hide its mainshock.
         let near = (self.store).told_near(self.name, event.time, self.rule.cooldown_s())?;
-        let is_held = (near.iter()).any(|told| told.stands && told.magnitude >= event.magnitude);
-        Ok((!is_held).then(|| Finding {
-            told: Told {
+        let is_suppressed =
+            (near.iter()).any(|state| state.stands && state.magnitude >= event.magnitude);
+        Ok((!is_suppressed).then(|| RuleOutcome {
+            state: AlertState {
                 cause: event.id.clone(),
                 magnitude: event.magnitude,
                 position: Some(event.position()),
-                ..episode(event.time)
+                ..new_state(event.time)
             },
             alert: Some(alert),
         }))
@@ -81,81 +87,86 @@ impl Judge<'_> {
         &self,
         action: Action,
         event: &Event,
-        mut told: Told,
-    ) -> Result<Option<Finding>, Error> {
+        mut state: AlertState,
+    ) -> Result<Option<RuleOutcome>, Error> {
         let described = describe(event);
         let alert = if event.is_rejected() {
-            told.stands = false;
+            state.stands = false;
             (
                 Kind::Retracted,
                 format!("Retracted: an operator rejected {described}"),
             )
         } else if action == Action::Delete {
-            let heir = self.store.named(event.name())?;
-            if heir.is_some_and(|heir| heir.id != event.id) {
+            let replacement = self.store.named(event.name())?;
+            if replacement.is_some_and(|replacement| replacement.id != event.id) {
                 return Ok(None);
             }
-            told.stands = false;
+            state.stands = false;
             (
                 Kind::Retracted,
                 format!("Retracted: {described} was deleted"),
             )
         } else {
-            let moved_km = (told.position).map_or(0.0, |it| it.offset_to(&event.position()).norm());
-            let resized = told.magnitude.zip(event.magnitude);
-            let resized = resized.map_or(0.0, |(before, now)| now - before);
-            // In binary, 2.3 less 1.8 falls short of 0.5.
-            if resized.abs() + 1e-9 < self.settings.revised_magnitude
+            let moved_km =
+                (state.position).map_or(0.0, |it| it.offset_to(&event.position()).norm());
+            let magnitude_change = state.magnitude.zip(event.magnitude);
+            let magnitude_change = magnitude_change.map_or(0.0, |(before, now)| now - before);
+            // The margin allows for rounding: in floating point, 2.3 - 1.8 is less than 0.5.
+            if magnitude_change.abs() + 1e-9 < self.settings.revised_magnitude
                 && moved_km < self.settings.revised_km
             {
                 return Ok(None);
             }
-            (told.magnitude, told.position) = (event.magnitude, Some(event.position()));
-            let change = format!("by {resized:+.1} in magnitude and {moved_km:.1} km");
+            (state.magnitude, state.position) = (event.magnitude, Some(event.position()));
+            let change = format!("by {magnitude_change:+.1} in magnitude and {moved_km:.1} km");
             (Kind::Revised, format!("Revised {change}: {described}"))
         };
         let alert = Some(alert);
-        Ok(Some(Finding { told, alert }))
+        Ok(Some(RuleOutcome { state, alert }))
     }
 
-    /// Counts back from the event's origin, so that a backlog is judged as it would have been live.
-    fn of_rate(&self, event: &Event) -> Result<Option<Finding>, Error> {
-        let (rule, last) = (self.rule, self.store.told(self.name, "")?);
+    /// Counts events in the window that ends at this event's origin time, so that a backlog raises
+    /// the same alerts as live data would have.
+    fn evaluate_rate(&self, event: &Event) -> Result<Option<RuleOutcome>, Error> {
+        let rule = self.rule;
+        let last = self.store.told(self.name, "")?;
         let since_s = (last.as_ref()).map_or(f64::MAX, |last| event.time.seconds_since(last.time));
-        let standing = last.filter(|last| last.stands);
-        if since_s < standing.as_ref().map_or(rule.cooldown_s(), |_| 0.0) {
+        let active_alert = last.filter(|last| last.stands);
+        if since_s < active_alert.as_ref().map_or(rule.cooldown_s(), |_| 0.0) {
             return Ok(None);
         }
         let start = event.time.plus_seconds(-rule.window_s());
         let count = self.count(start, event.time)?;
-        let mut needed = f64::from(rule.count());
-        if standing.is_none() && count < needed {
+        let mut threshold = f64::from(rule.count());
+        if active_alert.is_none() && count < threshold {
             return Ok(None);
         }
-        let (mut usual, mut before) = (0.0, String::new());
+        let mut background_count = 0.0;
+        let mut before = String::new();
         if let Some(factor) = rule.factor {
             let background = self.count(start.plus_seconds(-rule.background_s()), start)?;
-            usual = background * rule.window_s() / rule.background_s();
-            needed = needed.max(factor * usual);
+            background_count = background * rule.window_s() / rule.background_s();
+            threshold = threshold.max(factor * background_count);
             before = format!(
-                ", against a mean of {usual:.1} over the {} before",
-                span(rule.background_s())
+                ", against a mean of {background_count:.1} over the {} before",
+                format_duration(rule.background_s())
             );
         }
-        Ok(match standing {
-            // It must fall half way back, or a rate that hovers would alert again and again.
-            Some(told) => (count <= usual.midpoint(needed)).then_some(Finding {
-                told: Told {
+        Ok(match active_alert {
+            // The alert ends only when the count has fallen halfway back to the background.
+            // Otherwise a rate near the threshold would alert repeatedly.
+            Some(state) => (count <= background_count.midpoint(threshold)).then_some(RuleOutcome {
+                state: AlertState {
                     stands: false,
-                    ..told
+                    ..state
                 },
                 alert: None,
             }),
-            None => (count >= needed).then(|| {
-                let (window, latest) = (span(rule.window_s()), describe(event));
+            None => (count >= threshold).then(|| {
+                let (window, latest) = (format_duration(rule.window_s()), describe(event));
                 let text = format!("{count} events in {window}{before}; the latest is {latest}");
-                Finding {
-                    told: episode(event.time),
+                RuleOutcome {
+                    state: new_state(event.time),
                     alert: Some((Kind::Rate, text)),
                 }
             }),
@@ -168,41 +179,42 @@ impl Judge<'_> {
         Ok(events.len() as f64)
     }
 
-    /// The monitor has had some problem, most lately these, for the last `for_s`.
-    pub fn of_health(
+    /// Evaluates a `blind` rule. `problems` are the monitor's current problems, and `blind_s` is
+    /// how long it has continuously had at least one.
+    pub fn evaluate_health(
         &self,
         problems: &[String],
-        for_s: f64,
+        blind_s: f64,
         now: Time,
-    ) -> Result<Option<Finding>, Error> {
+    ) -> Result<Option<RuleOutcome>, Error> {
         if self.rule.on != Trigger::Blind {
             return Ok(None);
         }
         let last = self.store.told(self.name, "")?;
         let since_s = (last.as_ref()).map_or(f64::MAX, |last| now.seconds_since(last.time));
         Ok(match last.filter(|last| last.stands) {
-            Some(told) => problems.is_empty().then(|| {
+            Some(state) => problems.is_empty().then(|| {
                 let text = format!(
                     "The monitor is detecting again, {} after the alert",
-                    span(since_s)
+                    format_duration(since_s)
                 );
-                Finding {
-                    told: Told {
+                RuleOutcome {
+                    state: AlertState {
                         stands: false,
-                        ..told
+                        ..state
                     },
                     alert: Some((Kind::Recovered, text)),
                 }
             }),
-            None if for_s < self.rule.after_s() || since_s < self.rule.cooldown_s() => None,
+            None if blind_s < self.rule.after_s() || since_s < self.rule.cooldown_s() => None,
             None => {
                 let text = format!(
                     "The monitor has been blind for {}: {}",
-                    span(for_s),
+                    format_duration(blind_s),
                     problems.join("; ")
                 );
-                Some(Finding {
-                    told: episode(now),
+                Some(RuleOutcome {
+                    state: new_state(now),
                     alert: Some((Kind::Blind, text)),
                 })
             }
@@ -210,8 +222,8 @@ impl Judge<'_> {
     }
 }
 
-fn episode(time: Time) -> Told {
-    Told {
+fn new_state(time: Time) -> AlertState {
+    AlertState {
         cause: String::new(),
         first_alert: String::new(),
         time,
@@ -234,7 +246,7 @@ fn describe(event: &Event) -> String {
     format!("{size} {kind} at {time} UTC, {place}, {depth_km:.1} km deep ({id}, {status})")
 }
 
-fn span(seconds: f64) -> String {
+fn format_duration(seconds: f64) -> String {
     match seconds {
         ..120.0 => format!("{seconds:.0} s"),
         ..7200.0 => format!("{:.0} min", seconds / 60.0),

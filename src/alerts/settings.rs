@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use aftermatch_core::{Position, SettingError, Status, within};
+use aftermatch_net::Secret;
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer, Serialize};
-
-use crate::domain::{Position, Secret, Status, within};
 
 const DAY_S: f64 = 86_400.0;
 
@@ -35,7 +35,7 @@ impl Default for AlertSettings {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct WebhookSettings {
-    /// A chat service's address is its password too.
+    /// This is a secret because a chat service's webhook URL also acts as its password.
     pub url: Secret,
     pub secret: Option<Secret>,
     #[serde(default)]
@@ -54,7 +54,7 @@ pub enum Format {
 #[serde(deny_unknown_fields)]
 pub struct Rule {
     pub on: Trigger,
-    /// Without it, all.
+    /// The webhooks that get this rule's alerts. `None` means all of them.
     pub webhooks: Option<Vec<String>>,
     cooldown_s: Option<f64>,
     min_magnitude: Option<f64>,
@@ -79,18 +79,21 @@ pub enum Trigger {
     Blind,
 }
 
-/// Tables under names of the user's choosing.
+/// Deserialises a map of tables whose names the user chooses.
 fn named<'de, D: Deserializer<'de>, T: DeserializeOwned>(
     tables: D,
 ) -> Result<BTreeMap<String, T>, D::Error> {
-    let tables = BTreeMap::<String, Entry<T>>::deserialize(tables)?.into_iter();
-    Ok(tables.map(|(name, Entry(table))| (name, table)).collect())
+    let tables = BTreeMap::<String, NamedTable<T>>::deserialize(tables)?.into_iter();
+    Ok(tables
+        .map(|(name, NamedTable(table))| (name, table))
+        .collect())
 }
 
-/// Words its own errors, since the settings' loader knows no keys below a chosen name.
-struct Entry<T>(T);
+/// Writes its own error messages, because the settings loader does not know the keys inside a table
+/// that the user named.
+struct NamedTable<T>(T);
 
-impl<'de, T: DeserializeOwned> Deserialize<'de> for Entry<T> {
+impl<'de, T: DeserializeOwned> Deserialize<'de> for NamedTable<T> {
     fn deserialize<D: Deserializer<'de>>(entry: D) -> Result<Self, D::Error> {
         let table = toml::Value::deserialize(entry)?;
         // Serde would quote the value, which may be a secret address.
@@ -107,7 +110,7 @@ impl<'de, T: DeserializeOwned> Deserialize<'de> for Entry<T> {
 }
 
 impl AlertSettings {
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), SettingError> {
         within(
             "alerts.revised_magnitude",
             self.revised_magnitude,
@@ -115,15 +118,15 @@ impl AlertSettings {
         )?;
         within("alerts.revised_km", self.revised_km, 0.01..=20_000.0)?;
         for (name, rule) in &self.rules {
-            let unknown =
-                (rule.webhooks.iter().flatten()).find(|it| !self.webhooks.contains_key(*it));
-            let routed = unknown.map_or(Ok(()), |it| {
-                Err(format!(
-                    "webhooks names {it:?}, but there is no [alerts.webhooks.{it}]"
-                ))
-            });
-            let valid = routed.and(rule.validate());
-            valid.map_err(|cause| format!("alerts.rules.{name}.{cause}"))?;
+            let table = format!("alerts.rules.{name}");
+            let mut webhooks = rule.webhooks.iter().flatten();
+            if let Some(unknown) = webhooks.find(|webhook| !self.webhooks.contains_key(*webhook)) {
+                return Err(SettingError::invalid(
+                    format!("{table}.webhooks"),
+                    format!("names {unknown:?}, but there is no [alerts.webhooks.{unknown}]"),
+                ));
+            }
+            rule.validate(&table)?;
         }
         Ok(())
     }
@@ -154,7 +157,7 @@ impl Rule {
         })
     }
 
-    /// Whether the rule looks at such an event.
+    /// Whether an event passes the rule's filters on region, magnitude and status.
     pub fn covers(&self, at: Position, magnitude: Option<f64>, status: Status) -> bool {
         let centre = self.latitude.zip(self.longitude);
         let centre = centre.map(|(latitude, longitude)| Position {
@@ -167,51 +170,69 @@ impl Rule {
             && centre.map(|centre| centre.epicentral_km(&at)) <= self.radius_km
     }
 
-    /// The error begins with the key.
-    fn validate(&self) -> Result<(), String> {
-        let (of_events, of_rate) = (self.on != Trigger::Blind, self.on == Trigger::Rate);
+    /// `table` is the rule's full name in the settings, such as `alerts.rules.felt`.
+    fn validate(&self, table: &str) -> Result<(), SettingError> {
+        let invalid =
+            |key: &str, problem: &str| SettingError::invalid(format!("{table}.{key}"), problem);
+        let is_event_rule = self.on != Trigger::Blind;
+        let is_rate_rule = self.on == Trigger::Rate;
         for (key, value, range, applies) in [
             ("cooldown_s", self.cooldown_s, 0.0..=365.0 * DAY_S, true),
-            ("min_magnitude", self.min_magnitude, -10.0..=10.0, of_events),
-            ("latitude", self.latitude, -90.0..=90.0, of_events),
-            ("longitude", self.longitude, -180.0..=360.0, of_events),
-            ("radius_km", self.radius_km, 0.001..=20_000.0, of_events),
+            (
+                "min_magnitude",
+                self.min_magnitude,
+                -10.0..=10.0,
+                is_event_rule,
+            ),
+            ("latitude", self.latitude, -90.0..=90.0, is_event_rule),
+            ("longitude", self.longitude, -180.0..=360.0, is_event_rule),
+            ("radius_km", self.radius_km, 0.001..=20_000.0, is_event_rule),
             (
                 "final_only",
                 self.final_only.then_some(1.0),
                 1.0..=1.0,
-                of_events,
+                is_event_rule,
             ),
-            ("count", self.count.map(f64::from), 2.0..=1e6, of_rate),
-            ("window_s", self.window_s, 1.0..=30.0 * DAY_S, of_rate),
-            ("factor", self.factor, 1.1..=1e6, of_rate),
+            ("count", self.count.map(f64::from), 2.0..=1e6, is_rate_rule),
+            ("window_s", self.window_s, 1.0..=30.0 * DAY_S, is_rate_rule),
+            ("factor", self.factor, 1.1..=1e6, is_rate_rule),
             (
                 "background_s",
                 self.background_s,
                 self.window_s()..=720.0 * DAY_S,
-                of_rate,
+                is_rate_rule,
             ),
-            ("after_s", self.after_s, 1.0..=30.0 * DAY_S, !of_events),
+            ("after_s", self.after_s, 1.0..=30.0 * DAY_S, !is_event_rule),
         ] {
             match value {
                 Some(_) if !applies => {
-                    return Err(format!(
-                        "{key} means nothing to a rule of this kind; remove it, or change `on`"
+                    return Err(invalid(
+                        key,
+                        "means nothing to a rule of this kind; remove it, or change `on`",
                     ));
                 }
-                Some(value) => within(key, value, range)?,
+                Some(value) => within(&format!("{table}.{key}"), value, range)?,
                 None => {}
             }
         }
         let circle = [self.latitude, self.longitude, self.radius_km].map(|it| it.is_some());
         if circle.contains(&true) && circle.contains(&false) {
-            return Err("latitude, longitude and radius_km go together; give all or none".into());
+            return Err(invalid(
+                "latitude, longitude and radius_km",
+                "go together; give all or none",
+            ));
         }
         if self.on == Trigger::Magnitude && self.min_magnitude.is_none() {
-            return Err("min_magnitude is not set; it is the least magnitude to alert on".into());
+            return Err(invalid(
+                "min_magnitude",
+                "is not set; it is the least magnitude to alert on",
+            ));
         }
         if self.background_s.is_some() && self.factor.is_none() {
-            return Err("background_s means nothing without factor; add that, or remove it".into());
+            return Err(invalid(
+                "background_s",
+                "means nothing without factor; add that, or remove it",
+            ));
         }
         Ok(())
     }

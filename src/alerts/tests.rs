@@ -4,18 +4,18 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 
+use Kind::*;
+use aftermatch_core::Action::{Create, Delete, Update};
+use aftermatch_core::{Action, Change, Evidence, Method, Repeater, Review, Status};
 use prometheus::Opts;
 use tempfile::TempDir;
 
 use super::*;
-use crate::domain::Action::{Create, Delete, Update};
-use crate::domain::{Action, Change, Evidence, Method, Repeater, Review, Status};
 use crate::store::outbox::DeliveryState;
-use Kind::*;
 
 const FELT: &str = "rules.felt = { on = 'magnitude', min_magnitude = 3 }";
 
-struct Site {
+struct Fixture {
     folder: TempDir,
     settings: AlertSettings,
     store: Store,
@@ -38,7 +38,7 @@ fn open(folder: &Path, settings: &AlertSettings) -> Alerts {
     Alerts::open(folder, settings.clone(), webhooks, sender, metrics).unwrap()
 }
 
-impl Site {
+impl Fixture {
     fn new(settings: &str) -> Self {
         let (folder, settings) = (TempDir::new().unwrap(), parse(settings).unwrap());
         Self {
@@ -55,7 +55,7 @@ impl Site {
     }
 
     /// The kinds of alert that a change raises.
-    fn hears(&mut self, action: Action, event: &Event) -> Vec<Kind> {
+    fn alerts_after(&mut self, action: Action, event: &Event) -> Vec<Kind> {
         commit(&mut self.store, action, event);
         self.step(&[], 0.0)
     }
@@ -76,15 +76,18 @@ impl Site {
     fn alerted(&mut self, times_s: impl IntoIterator<Item = u32>) -> Vec<u32> {
         let times_s = times_s.into_iter();
         times_s
-            .filter(|&s| !self.hears(Create, &quake(s, 1.0)).is_empty())
+            .filter(|&s| !self.alerts_after(Create, &quake(s, 1.0)).is_empty())
             .collect()
     }
 }
 
 fn parse(text: &str) -> Result<AlertSettings, String> {
     let settings: AlertSettings = toml::from_str(text).map_err(|it| it.message().to_owned())?;
-    settings.validate()?;
-    settings.open_webhooks().map(|_| settings)
+    settings.validate().map_err(|error| error.to_string())?;
+    settings
+        .open_webhooks()
+        .map_err(|error| error.to_string())?;
+    Ok(settings)
 }
 
 fn commit(store: &mut Store, action: Action, event: &Event) {
@@ -114,19 +117,19 @@ fn quake(seconds: u32, magnitude: f64) -> Event {
 
 #[test]
 fn an_event_alerts_once_and_again_only_when_much_revised_or_gone() {
-    let mut site = Site::new(FELT);
-    assert_eq!(site.hears(Create, &quake(1, 2.9)), []);
-    assert_eq!(site.hears(Update, &quake(1, 3.1)), [Magnitude]);
-    site.restart();
-    assert_eq!(site.hears(Update, &quake(1, 3.5)), []);
-    assert_eq!(site.hears(Update, &quake(1, 3.6)), [Revised]);
+    let mut fixture = Fixture::new(FELT);
+    assert_eq!(fixture.alerts_after(Create, &quake(1, 2.9)), []);
+    assert_eq!(fixture.alerts_after(Update, &quake(1, 3.1)), [Magnitude]);
+    fixture.restart();
+    assert_eq!(fixture.alerts_after(Update, &quake(1, 3.5)), []);
+    assert_eq!(fixture.alerts_after(Update, &quake(1, 3.6)), [Revised]);
     let moved = Event {
         depth_km: 19.0,
         ..quake(1, 3.6)
     };
-    assert_eq!(site.hears(Update, &moved), [Revised]);
-    assert_eq!(site.hears(Delete, &moved), [Retracted]);
-    let [first, rest @ ..] = &site.raised()[..] else {
+    assert_eq!(fixture.alerts_after(Update, &moved), [Revised]);
+    assert_eq!(fixture.alerts_after(Delete, &moved), [Retracted]);
+    let [first, rest @ ..] = &fixture.raised()[..] else {
         panic!()
     };
     assert!(
@@ -137,17 +140,18 @@ fn an_event_alerts_once_and_again_only_when_much_revised_or_gone() {
         "M 3.1 earthquake at 1970-01-01 00:00:01 UTC, 37.500N 140.250E, 8.0 km deep (e1, final)";
     assert_eq!(first.text, text);
 
-    assert_eq!(site.hears(Create, &quake(2, 3.0)), [Magnitude]);
-    site.store
+    assert_eq!(fixture.alerts_after(Create, &quake(2, 3.0)), [Magnitude]);
+    fixture
+        .store
         .set_verdict("e2", Some(Review::Rejected))
         .unwrap();
-    assert_eq!(site.step(&[], 0.0), [Retracted]);
-    assert_eq!(site.hears(Update, &quake(2, 5.0)), []);
+    assert_eq!(fixture.step(&[], 0.0), [Retracted]);
+    assert_eq!(fixture.alerts_after(Update, &quake(2, 5.0)), []);
 }
 
 #[test]
 fn a_rule_keeps_to_its_region_and_may_wait_for_final_events() {
-    let mut site = Site::new(
+    let mut fixture = Fixture::new(
         "[rules.near]\non = 'magnitude'\nmin_magnitude = 3\nfinal_only = true\n\
          latitude = 37.5\nlongitude = 179.95\nradius_km = 10",
     );
@@ -157,20 +161,23 @@ fn a_rule_keeps_to_its_region_and_may_wait_for_final_events() {
         ..quake(1, 3.0)
     };
     assert_eq!(
-        site.hears(Create, &across(-179.95, Status::Preliminary)),
+        fixture.alerts_after(Create, &across(-179.95, Status::Preliminary)),
         []
     );
-    assert_eq!(site.hears(Update, &across(-179.9, Status::Final)), []);
     assert_eq!(
-        site.hears(Update, &across(-179.95, Status::Final)),
+        fixture.alerts_after(Update, &across(-179.9, Status::Final)),
+        []
+    );
+    assert_eq!(
+        fixture.alerts_after(Update, &across(-179.95, Status::Final)),
         [Magnitude]
     );
 }
 
 #[test]
 fn a_cool_down_holds_back_all_but_a_larger_event() {
-    let mut site =
-        Site::new("rules.felt = { on = 'magnitude', min_magnitude = 3, cooldown_s = 60 }");
+    let mut fixture =
+        Fixture::new("rules.felt = { on = 'magnitude', min_magnitude = 3, cooldown_s = 60 }");
     for (seconds, magnitude, alerts) in [
         (0, 4.0, 1),
         (10, 4.0, 0),
@@ -179,27 +186,29 @@ fn a_cool_down_holds_back_all_but_a_larger_event() {
         (80, 3.0, 1),
     ] {
         assert_eq!(
-            site.hears(Create, &quake(seconds, magnitude)).len(),
+            fixture
+                .alerts_after(Create, &quake(seconds, magnitude))
+                .len(),
             alerts,
             "{seconds}"
         );
     }
-    assert_eq!(site.hears(Update, &quake(10, 4.0)), []);
+    assert_eq!(fixture.alerts_after(Update, &quake(10, 4.0)), []);
 }
 
 #[test]
-fn a_crash_loses_no_alert_and_what_is_no_news_raises_none() {
-    let mut site = Site::new(FELT);
-    commit(&mut site.store, Create, &quake(1, 3.0));
-    let mut scan = Store::open(&site.folder).unwrap();
+fn a_crash_loses_no_alert_and_scanned_or_old_events_raise_none() {
+    let mut fixture = Fixture::new(FELT);
+    commit(&mut fixture.store, Create, &quake(1, 3.0));
+    let mut scan = Store::open(&fixture.folder).unwrap();
     scan.mute_alerts().unwrap();
     commit(&mut scan, Create, &quake(2, 3.0));
-    site.restart();
-    assert_eq!(site.step(&[], 0.0), [Magnitude]);
-    assert_eq!(site.raised()[0].event.as_ref().unwrap().id, "e1");
-    assert_eq!(site.hears(Update, &quake(2, 4.0)), []);
+    fixture.restart();
+    assert_eq!(fixture.step(&[], 0.0), [Magnitude]);
+    assert_eq!(fixture.raised()[0].event.as_ref().unwrap().id, "e1");
+    assert_eq!(fixture.alerts_after(Update, &quake(2, 4.0)), []);
     assert_eq!(
-        site.hears(
+        fixture.alerts_after(
             Create,
             &Event {
                 backfilled: true,
@@ -216,41 +225,41 @@ fn a_crash_loses_no_alert_and_what_is_no_news_raises_none() {
         time: Time::now().plus_seconds(-age_s),
         ..quake(0, 3.0)
     };
-    assert_eq!(site.hears(Create, &listed("old", 7200.0)), []);
+    assert_eq!(fixture.alerts_after(Create, &listed("old", 7200.0)), []);
     let new = listed("new", 300.0);
-    assert_eq!(site.hears(Create, &new), [Magnitude]);
+    assert_eq!(fixture.alerts_after(Create, &new), [Magnitude]);
     // Our own detection takes its place.
-    commit(&mut site.store, Delete, &new);
+    commit(&mut fixture.store, Delete, &new);
     let ours = Event {
         id: "ours".to_owned(),
         method: Method::Weak,
         ..new
     };
-    assert_eq!(site.hears(Create, &ours), []);
+    assert_eq!(fixture.alerts_after(Create, &ours), []);
 }
 
 #[test]
 fn a_swarm_alerts_once_and_again_only_after_a_calm() {
-    let mut site = Site::new("rules.swarm = { on = 'rate', count = 4, window_s = 60 }");
-    assert_eq!(site.alerted([0, 30, 60, 70, 80]), [80]);
+    let mut fixture = Fixture::new("rules.swarm = { on = 'rate', count = 4, window_s = 60 }");
+    assert_eq!(fixture.alerted([0, 30, 60, 70, 80]), [80]);
     // The rate hovers about the threshold for much longer than the cool-down.
     assert_eq!(
-        site.alerted([100, 125, 150, 155, 160, 200, 205, 210]),
+        fixture.alerted([100, 125, 150, 155, 160, 200, 205, 210]),
         [0; 0]
     );
-    assert_eq!(site.alerted([500, 501, 502, 503, 504]), [503]);
+    assert_eq!(fixture.alerted([500, 501, 502, 503, 504]), [503]);
 }
 
 #[test]
 fn a_rate_with_a_factor_alerts_only_when_it_rises() {
-    let mut site = Site::new(
+    let mut fixture = Fixture::new(
         "rules.rising = { on = 'rate', count = 3, window_s = 10, factor = 2, background_s = 40 }",
     );
     // The sequence's start is a rise too.
-    assert_eq!(site.alerted((0..100).step_by(2)), [4]);
-    assert_eq!(site.alerted(100..120), [109]);
+    assert_eq!(fixture.alerted((0..100).step_by(2)), [4]);
+    assert_eq!(fixture.alerted(100..120), [109]);
     assert!(
-        site.raised()[1]
+        fixture.raised()[1]
             .text
             .starts_with("10 events in 10 s, against a mean of 5.0 over the 40 s")
     );
@@ -258,8 +267,8 @@ fn a_rate_with_a_factor_alerts_only_when_it_rises() {
 
 #[test]
 fn of_a_new_family_only_the_later_event_alerts() {
-    let mut site = Site::new("rules.creep = { on = 'repeater' }");
-    assert_eq!(site.alerted([1, 2]), [0; 0]);
+    let mut fixture = Fixture::new("rules.creep = { on = 'repeater' }");
+    assert_eq!(fixture.alerted([1, 2]), [0; 0]);
     let member = |seconds, of: &str| Event {
         repeater: Some(Repeater {
             family: "e1".to_owned(),
@@ -268,25 +277,34 @@ fn of_a_new_family_only_the_later_event_alerts() {
         }),
         ..quake(seconds, 1.0)
     };
-    assert_eq!(site.hears(Update, &member(1, "e2")), []);
-    assert_eq!(site.hears(Update, &member(2, "e1")), [Kind::Repeater]);
-    assert_eq!(site.hears(Update, &member(2, "e1")), []);
+    assert_eq!(fixture.alerts_after(Update, &member(1, "e2")), []);
+    assert_eq!(
+        fixture.alerts_after(Update, &member(2, "e1")),
+        [Kind::Repeater]
+    );
+    assert_eq!(fixture.alerts_after(Update, &member(2, "e1")), []);
 }
 
 #[test]
-fn blindness_is_told_once_when_it_lasts_and_so_is_its_end() {
-    let mut site = Site::new("rules.blind = { on = 'blind', after_s = 60 }");
+fn lasting_blindness_alerts_once_and_so_does_the_recovery() {
+    let mut fixture = Fixture::new("rules.blind = { on = 'blind', after_s = 60 }");
     let down = ["the link is down".to_owned()];
     for (problems, now_s) in [(&down[..], 0.0), (&[], 50.0), (&down, 55.0), (&down, 114.0)] {
-        assert_eq!(site.step(problems, now_s), []);
+        assert_eq!(fixture.step(problems, now_s), []);
     }
-    assert_eq!(site.step(&down, 115.0), [Blind]);
-    assert!(site.raised()[0].text.ends_with("60 s: the link is down"));
-    site.restart();
-    assert_eq!([site.step(&down, 120.0), site.step(&down, 200.0)], [[], []]);
-    assert_eq!(site.step(&[], 210.0), [Recovered]);
-    assert_eq!([site.step(&down, 220.0), site.step(&down, 714.0)], [[], []]);
-    assert_eq!(site.step(&down, 715.0), [Blind]);
+    assert_eq!(fixture.step(&down, 115.0), [Blind]);
+    assert!(fixture.raised()[0].text.ends_with("60 s: the link is down"));
+    fixture.restart();
+    assert_eq!(
+        [fixture.step(&down, 120.0), fixture.step(&down, 200.0)],
+        [[], []]
+    );
+    assert_eq!(fixture.step(&[], 210.0), [Recovered]);
+    assert_eq!(
+        [fixture.step(&down, 220.0), fixture.step(&down, 714.0)],
+        [[], []]
+    );
+    assert_eq!(fixture.step(&down, 715.0), [Blind]);
 }
 
 /// Answers a request with each of `replies`, and gives their bodies.
@@ -325,13 +343,13 @@ fn delivery_backs_off_keeps_order_and_gives_up_only_on_refused_content() {
         "400 No",
         "204 Fine",
     ]);
-    let mut site = Site::new(&format!(
+    let mut fixture = Fixture::new(&format!(
         "webhooks.chat = {{ url = '{url}', format = 'slack' }}\nwebhooks.other.url = '{url}'\n\
          rules.felt = {{ on = 'magnitude', min_magnitude = 3, webhooks = ['chat'] }}"
     ));
     for seconds in 1..=3 {
         let event_type = Some("<!channel>".to_owned());
-        site.hears(
+        fixture.alerts_after(
             Create,
             &Event {
                 event_type,
@@ -339,12 +357,12 @@ fn delivery_backs_off_keeps_order_and_gives_up_only_on_refused_content() {
             },
         );
     }
-    let waits = [(); 11].map(|()| site.alerts.couriers[0].step().unwrap().as_secs());
+    let waits = [(); 11].map(|()| fixture.alerts.webhook_senders[0].step().unwrap().as_secs());
     assert_eq!(waits, [1, 30, 4, 0, 1, 2, 4, 8, 0, 0, 0]);
     let bodies = bodies.join().unwrap();
     assert!(bodies[0].starts_with(r#"{"text":"[us felt] M 3.0 &lt;!channel&gt; at"#));
     assert!(bodies[3] == bodies[0] && bodies[9].ends_with(r#"e3|Open>"}"#));
-    let deliveries = site
+    let deliveries = fixture
         .store
         .alerts(9)
         .unwrap()

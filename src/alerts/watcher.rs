@@ -1,44 +1,47 @@
-//! Puts the store's changes and the monitor's health to the rules, and posts what they find.
+//! Checks catalogue changes and the monitor's health against the rules, and queues the alerts.
 //!
-//! Each alert is saved together with the place in the log that it came from. So after a crash no
-//! change is passed over, and none raises its alert again.
+//! Each alert is saved in one transaction with its position in the change log. So after a crash no
+//! change is skipped, and none raises its alert twice.
 
 use std::time::{Duration, Instant};
 
+use aftermatch_core::{Event, Time};
 use prometheus::IntCounterVec;
 
 use super::Sender;
-use super::rules::{Finding, Judge};
+use super::rules::{RuleEvaluator, RuleOutcome};
 use super::settings::AlertSettings;
-use crate::domain::{Event, Time};
-use crate::store::outbox::{Alert, Kind, Letter};
+use crate::store::outbox::{Alert, Kind, QueuedAlert};
 use crate::store::{Error, Store};
 
 /// Changes read at a time.
 const BATCH: u64 = 256;
-/// A cursor that lags only has changes that raised nothing judged again, and each save waits for
-/// the disk.
+/// How often the cursor is saved while no alerts are raised. Each save waits for the disk, and a
+/// stale cursor only means that changes which raised nothing are evaluated again.
 const SAVE_EVERY: Duration = Duration::from_secs(10);
 
-pub struct Watcher {
+pub struct AlertWatcher {
     store: Store,
     settings: AlertSettings,
     sender: Sender,
     raised: IntCounterVec,
-    /// The last change that has been judged.
+    /// The sequence number of the last change that was evaluated.
     seq: u64,
-    saved: (u64, Instant),
+    /// The value of `seq` that was last saved to the store, and when.
+    saved_seq: u64,
+    saved_at: Instant,
     blind_since: Option<Time>,
 }
 
-impl Watcher {
+impl AlertWatcher {
     pub fn new(
         store: Store,
         settings: AlertSettings,
         sender: Sender,
         raised: IntCounterVec,
     ) -> Result<Self, Error> {
-        // A series that first appears at 1 shows no increase.
+        // Create every counter at zero, because Prometheus sees no increase in one that starts at
+        // 1.
         use Kind::*;
         for kind in [
             Magnitude, Rate, Repeater, Blind, Revised, Retracted, Recovered,
@@ -52,17 +55,19 @@ impl Watcher {
             sender,
             raised,
             seq,
-            saved: (seq, Instant::now()),
+            saved_seq: seq,
+            saved_at: Instant::now(),
             blind_since: None,
         })
     }
 
-    /// Judges the monitor's `problems` and the next few changes, and tells whether more are waiting.
+    /// Evaluates the monitor's `problems` and the next batch of changes. Returns true if more
+    /// changes are waiting.
     pub fn step(&mut self, problems: &[String], now: Time) -> Result<bool, Error> {
         self.blind_since = (!problems.is_empty()).then(|| self.blind_since.unwrap_or(now));
-        let for_s = self.blind_since.map_or(0.0, |it| now.seconds_since(it));
-        self.consult(self.seq, None, |judge| {
-            judge.of_health(problems, for_s, now)
+        let blind_s = self.blind_since.map_or(0.0, |it| now.seconds_since(it));
+        self.evaluate_rules(self.seq, None, |evaluator| {
+            evaluator.evaluate_health(problems, blind_s, now)
         })?;
 
         let newest = self.store.last_seq()?;
@@ -71,62 +76,65 @@ impl Watcher {
             last = newest.min(self.seq + BATCH);
             for news in self.store.news(self.seq, last)? {
                 let (seq, event) = (news.change.seq, Some(&news.change.event));
-                self.consult(seq, event, |judge| judge.of_change(&news))?;
+                self.evaluate_rules(seq, event, |evaluator| evaluator.evaluate_change(&news))?;
             }
         }
         self.seq = last;
-        if self.saved.0 != last && self.saved.1.elapsed() >= SAVE_EVERY {
+        if self.saved_seq != last && self.saved_at.elapsed() >= SAVE_EVERY {
             self.store.post(&[], &[], last)?;
-            self.saved = (last, Instant::now());
+            self.saved_seq = last;
+            self.saved_at = Instant::now();
         }
         Ok(last < newest)
     }
 
-    /// Asks every rule, and moves on to `seq`.
-    fn consult(
+    /// Evaluates every rule, queues the resulting alerts, and advances the cursor to `seq`.
+    fn evaluate_rules(
         &mut self,
         seq: u64,
         event: Option<&Event>,
-        ask: impl Fn(Judge) -> Result<Option<Finding>, Error>,
+        evaluate: impl Fn(RuleEvaluator) -> Result<Option<RuleOutcome>, Error>,
     ) -> Result<(), Error> {
-        let (mut all_told, mut letters) = (Vec::new(), Vec::new());
+        let mut states = Vec::new();
+        let mut queued = Vec::new();
         for (name, rule) in &self.settings.rules {
-            let (settings, store) = (&self.settings, &self.store);
-            let Some(Finding { mut told, alert }) = ask(Judge {
+            let evaluator = RuleEvaluator {
                 name,
                 rule,
-                settings,
-                store,
-            })?
-            else {
+                settings: &self.settings,
+                store: &self.store,
+            };
+            let Some(RuleOutcome { mut state, alert }) = evaluate(evaluator)? else {
                 continue;
             };
             if let Some((kind, text)) = alert {
                 let mut alert = self.sender.alert(kind, name, text, event);
-                match told.first_alert.is_empty() {
-                    true => told.first_alert.clone_from(&alert.id),
-                    false => alert.follows = Some(told.first_alert.clone()),
+                match state.first_alert.is_empty() {
+                    true => state.first_alert.clone_from(&alert.id),
+                    false => alert.follows = Some(state.first_alert.clone()),
                 }
                 let is_routed =
                     |it: &&String| (rule.webhooks.as_ref()).is_none_or(|only| only.contains(it));
-                let webhooks = settings
+                let webhooks = self
+                    .settings
                     .webhooks
                     .keys()
                     .filter(is_routed)
                     .cloned()
                     .collect();
-                letters.push(Letter { alert, webhooks });
+                queued.push(QueuedAlert { alert, webhooks });
             }
-            all_told.push((name.as_str(), told));
+            states.push((name.as_str(), state));
         }
-        if !all_told.is_empty() {
-            self.store.post(&all_told, &letters, seq)?;
-            self.saved = (seq, Instant::now());
+        if !states.is_empty() {
+            self.store.post(&states, &queued, seq)?;
+            self.saved_seq = seq;
+            self.saved_at = Instant::now();
         }
         self.seq = seq;
         for Alert {
             rule, text, kind, ..
-        } in letters.iter().map(|letter| &letter.alert)
+        } in queued.iter().map(|entry| &entry.alert)
         {
             tracing::warn!("alert {rule}: {text}");
             self.raised.with_label_values(&[kind.to_string()]).inc();

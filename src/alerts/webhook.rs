@@ -1,15 +1,15 @@
-//! One attempt to deliver an alert. No message here holds the address, which may be a secret.
+//! Sends one alert to a webhook. Error messages never include the URL, which may be a secret.
 
 use std::time::Duration;
 
+use aftermatch_core::{SettingError, Time};
+use aftermatch_net::{http_agent, retry_after};
 use ring::hmac;
 use serde_json::json;
 use ureq::Agent;
 use ureq::http::{StatusCode, Uri};
 
 use super::settings::{Format, WebhookSettings};
-use crate::domain::Time;
-use crate::net::http_agent;
 use crate::store::outbox::Alert;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -24,15 +24,15 @@ pub struct Webhook {
 
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
-pub struct Failure {
+pub struct DeliveryError {
     cause: String,
-    /// The receiver objects to this alert, and might take the next.
-    pub is_of_content: bool,
+    /// The receiver rejected this alert's content, and might accept the next alert.
+    pub is_content_rejected: bool,
     pub retry_after: Option<Duration>,
 }
 
 impl Webhook {
-    pub fn new(name: &str, settings: &WebhookSettings) -> Result<Self, String> {
+    pub fn new(name: &str, settings: &WebhookSettings) -> Result<Self, SettingError> {
         let key = |key| format!("alerts.webhooks.{name}.{key}");
         let url = settings.url.reveal(&key("url"))?.parse().ok();
         let url = url.filter(|url: &Uri| matches!(url.scheme_str(), Some("http" | "https")));
@@ -40,9 +40,9 @@ impl Webhook {
         Ok(Self {
             name: name.to_owned(),
             url: url.ok_or_else(|| {
-                format!(
-                    "{} is not an address that begins with https:// or http://",
-                    key("url")
+                SettingError::invalid(
+                    key("url"),
+                    "is not an address that begins with https:// or http://",
                 )
             })?,
             key: (secret.transpose()?).map(|it| hmac::Key::new(hmac::HMAC_SHA256, it.as_bytes())),
@@ -51,13 +51,14 @@ impl Webhook {
         })
     }
 
-    pub fn send(&self, alert: &Alert) -> Result<(), Failure> {
+    pub fn send(&self, alert: &Alert) -> Result<(), DeliveryError> {
         let body = match self.format {
             Format::Json => json!(alert),
             Format::Slack => json!({"text": slack_text(alert)}),
         }
         .to_string();
-        // A redirect would be followed with a GET, whose success would lose the alert.
+        // Redirects are not followed: the request would become a GET, and its success would mark an
+        // undelivered alert as delivered.
         let request = self.agent.post(&self.url).config().max_redirects(0).build();
         let mut request =
             (request.content_type("application/json")).header("Aftermatch-Id", &alert.id);
@@ -68,34 +69,33 @@ impl Webhook {
             let hex: String = tag.as_ref().iter().map(|it| format!("{it:02x}")).collect();
             request = request.header("Aftermatch-Signature", format!("t={seconds},v1={hex}"));
         }
-        let reply = request.send(&body).map_err(|error| Failure {
+        let reply = request.send(&body).map_err(|error| DeliveryError {
             cause: match error {
                 ureq::Error::BadUri(_) => "its address is not valid".to_owned(),
                 error => error.to_string(),
             },
-            is_of_content: false,
+            is_content_rejected: false,
             retry_after: None,
         })?;
         let status = reply.status();
         if status.is_success() {
             return Ok(());
         }
-        let retry_after = reply.headers().get("retry-after");
-        let seconds = retry_after.and_then(|value| value.to_str().ok()?.parse().ok());
-        Err(Failure {
+
+        Err(DeliveryError {
             cause: format!("it answered {status}"),
-            is_of_content: matches!(
+            is_content_rejected: matches!(
                 status,
                 StatusCode::BAD_REQUEST
                     | StatusCode::PAYLOAD_TOO_LARGE
                     | StatusCode::UNPROCESSABLE_ENTITY
             ),
-            retry_after: seconds.map(Duration::from_secs),
+            retry_after: retry_after(reply.headers()),
         })
     }
 }
 
-/// Slack takes `<...>` for a link or a mention, and has these three escapes alone.
+/// Slack reads `<...>` as a link or a mention, and understands escapes only for `&`, `<` and `>`.
 fn slack_text(alert: &Alert) -> String {
     let escaped = |text: &str| quick_xml::escape::partial_escape(text).into_owned();
     let text = escaped(&format!("[{} {}] {}", alert.author, alert.rule, alert.text));

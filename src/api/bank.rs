@@ -3,6 +3,9 @@
 
 use std::sync::Arc;
 
+use aftermatch_core::{
+    KnownEvent, Pick, Position, Rescan, TemplateListing, TemplateState, Time, within,
+};
 use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
@@ -15,9 +18,6 @@ use utoipa_axum::routes;
 
 use super::Shared;
 use super::request::{JsonBody, Parameters, Refusal};
-use crate::domain::{
-    KnownEvent, Pick, Position, Rescan, TemplateListing, TemplateState, Time, within,
-};
 use crate::store::bank::Denied;
 use crate::store::{self, Store};
 
@@ -89,7 +89,7 @@ async fn templates(
         templates.retain(|it| state.is_none_or(|state| it.state == state));
         Ok(Json(Templates { templates }).into_response())
     };
-    Ok(shared.readers.read(reply).await?)
+    Ok(shared.pool.read(reply).await?)
 }
 
 /// Adds a template. It is `pending` until the monitor has cut it.
@@ -102,7 +102,7 @@ async fn add(
     match (new.event.clone(), &new.id) {
         (Some(id), None) => change(&shared, id, Store::add_detection).await,
         _ => {
-            let event = new.into_event().map_err(Refusal::bad_request)?;
+            let event = new.into_event()?;
             change(&shared, event.id.clone(), |store, _| store.add_known(event)).await
         }
     }
@@ -146,7 +146,7 @@ async fn backfill(
     parameters: Parameters,
 ) -> Result<Json<Backfill>, Refusal> {
     parameters.finish()?;
-    let jobs = shared.readers.read(Store::jobs).await?.into_iter();
+    let jobs = shared.pool.read(Store::jobs).await?.into_iter();
     let jobs: Vec<_> = jobs.map(|job| job.rescan).collect();
     Ok(Json(Backfill {
         remaining_s: Rescan::remaining_s(jobs.iter()),
@@ -160,7 +160,7 @@ async fn change(
     job: impl FnOnce(&mut Store, &str) -> Result<Result<(), Denied>, store::Error> + Send + 'static,
 ) -> Result<Response, Refusal> {
     let accepted = (StatusCode::ACCEPTED, Json(Accepted { id: id.clone() }));
-    match shared.readers.write(move |store| job(store, &id)).await? {
+    match shared.pool.write(move |store| job(store, &id)).await? {
         Ok(()) => Ok(accepted.into_response()),
         Err(denied @ (Denied::NoEvent(_) | Denied::NoTemplate(_))) => {
             Err(Refusal::new(StatusCode::NOT_FOUND, denied))
@@ -170,7 +170,7 @@ async fn change(
 }
 
 impl NewTemplate {
-    fn into_event(self) -> Result<KnownEvent, String> {
+    fn into_event(self) -> Result<KnownEvent, Refusal> {
         let (None, Some(id), Some(time), Some(latitude), Some(longitude), Some(depth_km)) = (
             self.event,
             self.id,
@@ -179,17 +179,17 @@ impl NewTemplate {
             self.longitude,
             self.depth_km,
         ) else {
-            return Err(
-                "give either event alone, or id, time, latitude, longitude and depth_km".into(),
-            );
+            let message = "give either event alone, or id, time, latitude, longitude and depth_km";
+            return Err(Refusal::bad_request(message));
         };
         if id.trim().is_empty() || id.len() > 200 || id.contains(char::is_control) {
-            return Err("id must have 1 to 200 printable characters".into());
+            let message = "id must have 1 to 200 printable characters";
+            return Err(Refusal::bad_request(message));
         }
-        within("latitude", latitude, -90.0..=90.0)?;
-        within("longitude", longitude, -180.0..=180.0)?;
-        within("depth_km", depth_km, -10.0..=800.0)?;
-        within("magnitude", self.magnitude, -10.0..=10.0)?;
+        within("latitude", latitude, -90.0..=90.0).map_err(Refusal::bad_request)?;
+        within("longitude", longitude, -180.0..=180.0).map_err(Refusal::bad_request)?;
+        within("depth_km", depth_km, -10.0..=800.0).map_err(Refusal::bad_request)?;
+        within("magnitude", self.magnitude, -10.0..=10.0).map_err(Refusal::bad_request)?;
         let position = Position {
             latitude,
             longitude,

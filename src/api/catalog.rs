@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use aftermatch_core::{Event, Family, Review, Time};
 use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
@@ -17,13 +18,12 @@ use utoipa_axum::routes;
 
 use super::Shared;
 use super::request::{JsonBody, Parameters, Refusal};
-use crate::domain::{Event, Family, Review, Time};
 use crate::store::query::{Index, Page, Search, Selection};
 use crate::store::{Error, Store};
 
 const DEFAULT_PAGE: u32 = 100;
 /// Some 40 MB of JSON on a network of ten stations.
-pub const LARGEST_PAGE: u32 = 10_000;
+pub const MAX_PAGE: u32 = 10_000;
 
 /// One index for all of the service's connections to the store.
 #[derive(Clone, Default)]
@@ -36,7 +36,7 @@ impl SharedIndex {
 }
 
 impl Shared {
-    /// `reply` runs off the runtime's threads too, since a large page takes a while to write.
+    /// Runs a search, and then `reply`, on a blocking thread: a large page is slow to serialise.
     pub(super) async fn search<T: Send + 'static>(
         &self,
         search: Search,
@@ -47,13 +47,13 @@ impl Shared {
             let page = index.lock().search(store, &search)?;
             reply(store, page)
         };
-        self.readers.read(job).await
+        self.pool.read(job).await
     }
 
-    /// Spares the next search that work.
+    /// Updates the index now, so that the next search does not have to.
     pub(super) async fn refresh_index(&self) -> Result<(), Error> {
         let index = self.index.clone();
-        (self.readers.read(move |store| index.lock().refresh(store))).await
+        (self.pool.read(move |store| index.lock().refresh(store))).await
     }
 }
 
@@ -94,7 +94,7 @@ async fn list_events(
         from: given.take("from", str::parse)?,
         to: given.take("to", str::parse)?,
         cursor: given.take("cursor", str::parse)?,
-        limit: (given.number("limit", 1..=LARGEST_PAGE)?).unwrap_or(DEFAULT_PAGE),
+        limit: (given.number("limit", 1..=MAX_PAGE)?).unwrap_or(DEFAULT_PAGE),
         ..Search::default()
     };
     given.finish()?;
@@ -120,9 +120,9 @@ async fn get_event(
 ) -> Result<Json<Event>, Refusal> {
     parameters.finish()?;
     let Path(id) = id.map_err(Refusal::bad_request)?;
-    let absent = no_event(&id);
-    let event = shared.readers.read(move |store| store.event(&id)).await?;
-    event.map(Json).ok_or(absent)
+    let not_found = no_event(&id);
+    let event = shared.pool.read(move |store| store.event(&id)).await?;
+    event.map(Json).ok_or(not_found)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -146,12 +146,12 @@ async fn put_verdict(
 ) -> Result<Json<Event>, Refusal> {
     parameters.finish()?;
     let Path(id) = id.map_err(Refusal::bad_request)?;
-    let absent = no_event(&id);
-    let judge = move |store: &mut Store| store.set_verdict(&id, verdict);
-    let event = shared.readers.write(judge).await?.ok_or(absent)?;
+    let not_found = no_event(&id);
+    let set_verdict = move |store: &mut Store| store.set_verdict(&id, verdict);
+    let event = shared.pool.write(set_verdict).await?.ok_or(not_found)?;
     let word = verdict.map_or("withdrawn".to_owned(), |verdict| verdict.to_string());
     tracing::info!("the verdict on {} is {word}", event.id.escape_debug());
-    shared.feed.refresh(&shared.readers).await?;
+    shared.feed.refresh(&shared.pool).await?;
     Ok(Json(event))
 }
 
@@ -168,7 +168,7 @@ async fn list_families(
     parameters: Parameters,
 ) -> Result<Json<Families>, Refusal> {
     parameters.finish()?;
-    let families = shared.readers.read(Store::families).await?;
+    let families = shared.pool.read(Store::families).await?;
     Ok(Json(Families { families }))
 }
 
@@ -200,11 +200,15 @@ fn variant<T: DeserializeOwned>(word: &str) -> Result<T, value::Error> {
     T::deserialize(StrDeserializer::new(word))
 }
 
-pub fn checked(it: Selection) -> Result<Selection, Refusal> {
-    in_order("latitude", it.min_latitude, it.max_latitude)?;
-    in_order("depth", it.min_depth_km, it.max_depth_km)?;
-    in_order("magnitude", it.min_magnitude, it.max_magnitude)?;
-    Ok(it)
+pub fn checked(selection: Selection) -> Result<Selection, Refusal> {
+    in_order("latitude", selection.min_latitude, selection.max_latitude)?;
+    in_order("depth", selection.min_depth_km, selection.max_depth_km)?;
+    in_order(
+        "magnitude",
+        selection.min_magnitude,
+        selection.max_magnitude,
+    )?;
+    Ok(selection)
 }
 
 pub fn in_order<T: PartialOrd>(name: &str, min: Option<T>, max: Option<T>) -> Result<(), Refusal> {

@@ -1,4 +1,4 @@
-//! Accepting connections, and ending those that hold a place without using it.
+//! Accepts connections up to a limit, and closes those that are idle or stalled.
 
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
@@ -17,38 +17,48 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Sleep, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-/// The stream's clients included. This leaves room for the store and the sources under the usual
+/// Includes the stream's clients. It leaves room for the store and the sources under the usual
 /// limit of 1,024 open files.
-pub const MOST_CONNECTIONS: u32 = 860;
-/// Beyond the limit, this many at a time are told why they are closed.
-const MOST_TURNED_AWAY: usize = 16;
-/// For the request line and the headers. An idle connection is waiting for those.
-pub const HEAD_WAIT: Duration = Duration::from_secs(10);
-const HEAD_BYTES: usize = 16 << 10;
-/// How long a client may take no byte of its reply. The stream drops its own clients sooner.
-pub const WRITE_WAIT: Duration = Duration::from_secs(60);
+pub const MAX_CONNECTIONS: u32 = 860;
+/// Beyond the limit, this many connections at a time get a 503 reply. Others are just closed.
+const MAX_REJECTIONS: usize = 16;
+/// The time allowed for the request line and the headers. It also closes idle connections.
+pub const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HEADER_BYTES: usize = 16 << 10;
+/// How long a client may go without reading any of its reply. The stream has a shorter limit.
+pub const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Serves until `stop` is cancelled, and then until the connections have ended.
-pub async fn accept(mut listener: TcpListener, router: Router, most: u32, stop: CancellationToken) {
-    let places = Arc::new(Semaphore::new(most as usize));
-    let turned_away = Arc::new(Semaphore::new(MOST_TURNED_AWAY));
+pub async fn accept(
+    mut listener: TcpListener,
+    router: Router,
+    limit: u32,
+    stop: CancellationToken,
+) {
+    let permits = Arc::new(Semaphore::new(limit as usize));
+    let rejections = Arc::new(Semaphore::new(MAX_REJECTIONS));
     // This `accept` waits and tries again when the process is out of files.
     while let Some((socket, _)) = (stop.run_until_cancelled(Listener::accept(&mut listener))).await
     {
-        if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
-            tokio::spawn(converse(socket, place, router.clone(), stop.clone()));
-        } else if let Ok(place) = Arc::clone(&turned_away).try_acquire_owned() {
-            let told = turn_away(socket, most, place);
-            tokio::spawn(timeout(Duration::from_secs(1), told));
+        if let Ok(permit) = Arc::clone(&permits).try_acquire_owned() {
+            tokio::spawn(serve_connection(
+                socket,
+                permit,
+                router.clone(),
+                stop.clone(),
+            ));
+        } else if let Ok(permit) = Arc::clone(&rejections).try_acquire_owned() {
+            let rejection = reject(socket, limit, permit);
+            tokio::spawn(timeout(Duration::from_secs(1), rejection));
         }
     }
     drop(listener);
-    drop(places.acquire_many(most).await);
+    drop(permits.acquire_many(limit).await);
 }
 
-async fn converse(
+async fn serve_connection(
     socket: TcpStream,
-    place: OwnedSemaphorePermit,
+    permit: OwnedSemaphorePermit,
     router: Router,
     stop: CancellationToken,
 ) {
@@ -59,26 +69,26 @@ async fn converse(
     let connection = Connection {
         socket,
         stalled: None,
-        _place: place,
+        _permit: permit,
     };
-    let mut conversation = pin!(
+    let mut serving = pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_WAIT)
-            .max_header_size(HEAD_BYTES)
+            .header_read_timeout(HEADER_TIMEOUT)
+            .max_header_size(MAX_HEADER_BYTES)
             .serve_connection(TokioIo::new(connection), TowerToHyperService::new(router))
             .with_upgrades()
     );
-    // How a client went away is its own affair.
-    if stop.run_until_cancelled(&mut conversation).await.is_none() {
-        conversation.as_mut().graceful_shutdown();
-        drop(conversation.await);
+    // A connection's errors are ignored, as they only mean that the client has gone.
+    if stop.run_until_cancelled(&mut serving).await.is_none() {
+        serving.as_mut().graceful_shutdown();
+        drop(serving.await);
     }
 }
 
-async fn turn_away(mut socket: TcpStream, most: u32, _: OwnedSemaphorePermit) -> io::Result<u64> {
+async fn reject(mut socket: TcpStream, limit: u32, _: OwnedSemaphorePermit) -> io::Result<u64> {
     let body =
-        format!(r#"{{"error":"the server has its limit of {most} connections; try later"}}"#);
+        format!(r#"{{"error":"the server has its limit of {limit} connections; try later"}}"#);
     let reply = format!(
         "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 10\r\n\
          connection: close\r\ncontent-length: {}\r\n\r\n{body}",
@@ -90,12 +100,13 @@ async fn turn_away(mut socket: TcpStream, most: u32, _: OwnedSemaphorePermit) ->
     tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
 }
 
-/// A socket that keeps its place when it becomes a WebSocket, and whose writes give up.
+/// A socket whose writes time out. It owns its permit, so it still counts against the limit after
+/// an upgrade to a WebSocket.
 struct Connection {
     socket: TcpStream,
     /// Set while a write is waiting for the client.
     stalled: Option<Pin<Box<Sleep>>>,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 type Polled<T> = Poll<io::Result<T>>;
@@ -117,7 +128,7 @@ impl AsyncWrite for Connection {
             self.stalled = None;
             return written;
         }
-        let stalled = (self.stalled).get_or_insert_with(|| Box::pin(sleep(WRITE_WAIT)));
+        let stalled = (self.stalled).get_or_insert_with(|| Box::pin(sleep(WRITE_TIMEOUT)));
         ready!(stalled.as_mut().poll(cx));
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }

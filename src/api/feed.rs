@@ -1,25 +1,25 @@
 //! The stream's messages, by sequence number.
 //!
-//! The newest are held once, as text, for all clients. A client has only its place in the
-//! sequence, and one that has fallen further behind reads from the store. So there is no queue to
-//! grow, and no seam between catching up and following live.
+//! The newest messages are cached once, as text, for all clients. Each client has only its sequence
+//! number, and reads from the store if it is further behind than the cache. So there is no queue
+//! per client, and catching up works the same way as following live.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use aftermatch_core::{Action, Event};
 use axum::extract::ws::Utf8Bytes;
 use serde::Serialize;
 use tokio::sync::{OnceCell, watch};
 use utoipa::ToSchema;
 
-use super::readers::Readers;
-use crate::domain::{Action, Event};
+use super::pool::StorePool;
 use crate::store::query::Selection;
 use crate::store::{Error, Numbered, Store};
 
-/// Messages held in memory: some ten megabytes.
+/// The number of messages cached in memory: about ten megabytes.
 pub const RECENT: usize = 1024;
-/// Messages that a client takes at a time, and so the most that a stalled one holds.
+/// The number of messages that a client takes at a time, which bounds a stalled client's memory.
 const BATCH: usize = 32;
 
 #[derive(Default)]
@@ -47,7 +47,7 @@ pub struct StreamMessage<'a> {
 pub struct Entry {
     change: Numbered,
     text: Utf8Bytes,
-    /// Read for the first client with a filter.
+    /// The event before this change. It is read when a client with a filter first needs it.
     before: OnceCell<Option<Event>>,
 }
 
@@ -64,13 +64,13 @@ impl Entry {
         self.change.seq
     }
 
-    /// The change to the catalogue as `selection` shows it, in which an event that enters is
-    /// created and one that leaves is deleted. So a client can resume anywhere, and the server
-    /// need not remember what each has seen.
+    /// The message for a client with this filter, if any. An event that enters the filter is sent
+    /// as created, and one that leaves it as deleted. So a client can resume anywhere, and the
+    /// server need not remember what each has seen.
     pub async fn message(
         &self,
         selection: &Selection,
-        readers: &Readers,
+        pool: &StorePool,
     ) -> Result<Option<Utf8Bytes>, Error> {
         if *selection == Selection::default() {
             return Ok(Some(self.text.clone()));
@@ -82,7 +82,7 @@ impl Entry {
         } = self.change;
         let before = self.before.get_or_try_init(|| {
             let id = event.id.clone();
-            readers.read(move |store| store.event_before(&id, seq))
+            pool.read(move |store| store.event_before(&id, seq))
         });
         let was_in = before.await?.iter().any(|old| selection.admits(old));
         let is_in = action != Action::Delete && selection.admits(event);
@@ -96,7 +96,7 @@ impl Entry {
 }
 
 impl Feed {
-    /// Takes committed changes in order. Repeats and holes do no harm.
+    /// Adds committed changes, which must be in order. Duplicates and gaps are allowed.
     pub fn push(&self, changes: &[Numbered]) {
         let newest = changes[changes.len().saturating_sub(RECENT)..].iter();
         let messages: Vec<_> = newest.cloned().map(Entry::new).collect();
@@ -116,39 +116,39 @@ impl Feed {
         });
     }
 
-    /// Takes in what the store has beyond the feed, and returns the store's last number.
-    pub async fn refresh(&self, readers: &Readers) -> Result<u64, Error> {
+    /// Adds the store's newer changes, and returns the store's last sequence number.
+    pub async fn refresh(&self, pool: &StorePool) -> Result<u64, Error> {
         let known = self.0.borrow().last_seq;
-        let news = move |store: &Store| {
+        let read_new = move |store: &Store| {
             let last_seq = store.last_seq()?;
             let from = known.max(last_seq.saturating_sub(RECENT as u64));
             Ok((last_seq, store.changes_after(from, RECENT)?))
         };
-        let (last_seq, changes) = readers.read(news).await?;
+        let (last_seq, changes) = pool.read(read_new).await?;
         self.push(&changes);
         Ok(last_seq)
     }
 
     /// Waits until there is a change after `seq`.
-    pub async fn moved_past(&self, seq: u64) {
+    pub async fn wait_for_change_after(&self, seq: u64) {
         let mut recent = self.0.subscribe();
         let moved = recent.wait_for(|recent| recent.last_seq > seq).await;
         drop(moved.expect("the sender is `self`"));
     }
 
     /// The next few messages after `seq`.
-    pub async fn after(&self, seq: u64, readers: &Readers) -> Result<Vec<Arc<Entry>>, Error> {
-        if let Some(held) = self.held_after(seq) {
-            return Ok(held);
+    pub async fn after(&self, seq: u64, pool: &StorePool) -> Result<Vec<Arc<Entry>>, Error> {
+        if let Some(cached) = self.cached_after(seq) {
+            return Ok(cached);
         }
         let stored = move |store: &Store| {
             let changes = store.changes_after(seq, BATCH)?;
             Ok(changes.into_iter().map(Entry::new).collect())
         };
-        readers.read(stored).await
+        pool.read(stored).await
     }
 
-    fn held_after(&self, seq: u64) -> Option<Vec<Arc<Entry>>> {
+    fn cached_after(&self, seq: u64) -> Option<Vec<Arc<Entry>>> {
         let recent = self.0.borrow();
         let behind = usize::try_from(recent.last_seq.saturating_sub(seq)).ok()?;
         let first = recent.messages.len().checked_sub(behind)?;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use aftermatch_core::{Review, Time};
+use aftermatch_formats::text::write::GeoJson;
 use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
@@ -13,10 +15,8 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::Shared;
-use super::catalog::{LARGEST_PAGE, no_event};
+use super::catalog::{MAX_PAGE, no_event};
 use super::request::Refusal;
-use crate::domain::{Review, Time};
-use crate::formats::text::write::GeoJson;
 use crate::store::Store;
 use crate::store::query::{Page, Search, Selection};
 
@@ -87,7 +87,7 @@ async fn summary_feed(
     };
     let reply = move |store: &Store, page: Page| {
         if page.next.is_some() {
-            metadata["limit"] = LARGEST_PAGE.into();
+            metadata["limit"] = MAX_PAGE.into();
         }
         let (found, mut body) = (store.found(&page)?, Vec::new());
         let events = found.iter().map(|(event, at)| (event, *at));
@@ -140,7 +140,7 @@ fn unrejected(min_magnitude: Option<f64>) -> Search {
             verdict: Some(vec![None, Some(Review::Confirmed)]),
             ..Selection::default()
         },
-        limit: LARGEST_PAGE,
+        limit: MAX_PAGE,
         ..Search::default()
     }
 }
@@ -150,7 +150,7 @@ fn writer<'a>(author: &'a str, base: &'a str) -> GeoJson<'a> {
     GeoJson { author, base }
 }
 
-/// The public address, or else the one by which this client came.
+/// The prefix of links: `http.public_url`, or else the request's `Host`.
 fn base(shared: &Shared, headers: &HeaderMap) -> String {
     let asked = || Some(format!("http://{}", headers.get(HOST)?.to_str().ok()?));
     (shared.settings.public_base().or_else(asked)).unwrap_or_default()

@@ -1,8 +1,9 @@
-//! What the monitor says of itself, and whether that is good enough to be called ready.
+//! The monitor's status, and the routes for health, readiness and channels.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use aftermatch_core::{ChannelHealth, ChannelState, StationId, Time};
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -16,23 +17,23 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::Shared;
-use super::guard::Right;
+use super::guard::Access;
 use super::request::{Parameters, Refusal};
-use crate::domain::{ChannelHealth, ChannelState, StationId, Time};
 use crate::store::Store;
 
-/// Channels are judged against each other, so when all stop at once, or the monitor hangs, they
-/// stay live. Only the wall clock can tell. The wait is longer than any usable channel's record.
-const LONGEST_PAUSE: Duration = Duration::from_secs(120);
+/// The monitor is not ready if its data time stands still for this long. A channel is late only
+/// relative to the others, so if all stop at once, or the monitor hangs, only the wall clock shows
+/// it. This is longer than any usable channel's record.
+const MAX_DATA_PAUSE: Duration = Duration::from_secs(120);
 
 /// The live monitor's state. The default is one that is starting up.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct MonitorStatus {
     pub channels: Vec<ChannelHealth>,
     pub sources: Vec<SourceStatus>,
-    /// How far the network's data has come.
+    /// The time that the network's data has reached.
     pub data_time: Option<Time>,
-    /// Further reasons why it may be missing earthquakes now, such as a shard that is away.
+    /// Further reasons why it may be missing earthquakes now, such as a shard that is down.
     pub problems: Vec<String>,
 }
 
@@ -55,8 +56,8 @@ pub struct Monitor(watch::Sender<Option<Report>>);
 pub struct Report {
     pub status: Arc<MonitorStatus>,
     /// When the data time last changed.
-    advanced: Instant,
-    /// How many there have been, with this one.
+    advanced_at: Instant,
+    /// The number of reports so far, including this one.
     pub number: u64,
 }
 
@@ -65,7 +66,7 @@ impl Monitor {
         self.0.send_modify(|report| {
             let stalled = (report.as_ref()).filter(|old| old.status.data_time == status.data_time);
             *report = Some(Report {
-                advanced: stalled.map_or_else(Instant::now, |old| old.advanced),
+                advanced_at: stalled.map_or_else(Instant::now, |old| old.advanced_at),
                 number: report.as_ref().map_or(0, |old| old.number) + 1,
                 status: Arc::new(status),
             });
@@ -91,16 +92,16 @@ impl Report {
                 format!("{} is not connected: {cause}", source.server)
             }));
         }
-        let pause = self.advanced.elapsed();
+        let pause = self.advanced_at.elapsed();
         if !channels.iter().any(|c| c.state == ChannelState::Live) {
             problems.push(format!("none of the {} channels is live", channels.len()));
-        } else if pause > LONGEST_PAUSE {
+        } else if pause > MAX_DATA_PAUSE {
             problems.push(format!("no new data for {} s", pause.as_secs()));
         }
         problems
     }
 
-    /// What the monitor is working without.
+    /// The servers, stations and channels that are unavailable.
     fn degraded(&self) -> Vec<String> {
         let mut faults = Vec::new();
         for source in &self.status.sources {
@@ -203,10 +204,13 @@ struct Readiness {
     responses(
         (status = OK, description = "Ready", body = Readiness),
         (status = SERVICE_UNAVAILABLE, description = "Not ready", body = Readiness)))]
-async fn readyz(State(shared): State<Arc<Shared>>, Extension(right): Extension<Right>) -> Response {
+async fn readyz(
+    State(shared): State<Arc<Shared>>,
+    Extension(access): Extension<Access>,
+) -> Response {
     let report = shared.monitor.get();
     let mut problems = report.as_ref().map(Report::problems).unwrap_or_default();
-    if shared.readers.read(Store::last_seq).await.is_err() {
+    if shared.pool.read(Store::last_seq).await.is_err() {
         problems.push("the store cannot be read".to_owned());
     }
     let ready = problems.is_empty();
@@ -216,7 +220,7 @@ async fn readyz(State(shared): State<Arc<Shared>>, Extension(right): Extension<R
         StatusCode::SERVICE_UNAVAILABLE
     };
     let mut degraded = report.as_ref().map(Report::degraded).unwrap_or_default();
-    if right < Right::Read {
+    if access < Access::Read {
         (problems, degraded) = Default::default();
     }
     let readiness = Readiness {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use aftermatch_core::{Action, ChannelHealth, ChannelState};
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
@@ -13,7 +14,6 @@ use prometheus::{
 
 use super::Shared;
 use super::health::{self, SourceStatus};
-use crate::domain::{Action, ChannelHealth, ChannelState};
 
 const PROCESSING_BUCKETS_S: &[f64] = &[
     0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.35, 0.5, 0.75, 1.0, 1.5, 2.0,
@@ -102,7 +102,7 @@ impl Metrics {
 pub async fn scrape_metrics(State(shared): State<Arc<Shared>>) -> impl IntoResponse {
     shared.metrics.clients.set(shared.clients.count() as i64);
     let mut text = shared.metrics.group.text();
-    // Made anew each time, so that delays are current and a channel that is gone leaves no trace.
+    // These are rebuilt for each scrape, so that delays are current and removed channels disappear.
     if let Some(report) = shared.monitor.get() {
         let group = Group::new();
         let help = "1 while the monitor could detect an earthquake.";

@@ -11,7 +11,7 @@ mod health;
 mod metrics;
 mod openapi;
 mod page;
-mod readers;
+mod pool;
 mod request;
 mod settings;
 mod stream;
@@ -36,23 +36,24 @@ use guard::Guard;
 use health::Monitor;
 pub use health::{MonitorStatus, SourceStatus};
 pub use metrics::Metrics;
-use readers::Readers;
+use pool::StorePool;
 use request::Refusal;
 pub use settings::HttpSettings;
 use stream::Clients;
 
-/// How long a shutdown waits for replies under way and for streams to say goodbye.
-const GRACE: Duration = Duration::from_secs(2);
+/// How long a shutdown waits for replies in progress and for WebSockets to close.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 /// How often the store is checked for what other processes have committed.
-const POLL: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
-/// What the routes share with the monitor. Clones are cheap, and no call waits for a client.
+/// The state that the routes share with the monitor. Clones are cheap, and no method waits for a
+/// client.
 #[derive(Clone)]
 pub struct Service(Arc<Shared>);
 
 pub struct Shared {
     settings: HttpSettings,
-    readers: Readers,
+    pool: StorePool,
     index: SharedIndex,
     feed: Feed,
     clients: Clients,
@@ -65,7 +66,7 @@ impl Service {
     pub fn new(data_dir: impl Into<PathBuf>, settings: HttpSettings) -> Self {
         Self(Arc::new(Shared {
             settings,
-            readers: Readers::new(data_dir.into()),
+            pool: StorePool::new(data_dir.into()),
             index: SharedIndex::default(),
             feed: Feed::default(),
             clients: Clients::default(),
@@ -75,7 +76,7 @@ impl Service {
         }))
     }
 
-    /// Listens where the settings say.
+    /// Binds the address in `http.listen`.
     pub async fn bind(&self) -> io::Result<TcpListener> {
         let address = self.0.settings.listen;
         TcpListener::bind(address).await.map_err(|error| {
@@ -85,7 +86,7 @@ impl Service {
         })
     }
 
-    /// Tells the stream's clients of changes that have been committed.
+    /// Sends committed changes to the stream's clients.
     pub fn publish(&self, changes: &[Numbered]) {
         for change in changes {
             self.0.metrics.count_change(change.action);
@@ -93,8 +94,9 @@ impl Service {
         self.0.feed.push(changes);
     }
 
-    /// Until the first call the service takes it that no monitor runs, and reports ready. So a
-    /// monitor calls this before [`serve`], and then whenever its status changes.
+    /// Updates the monitor's status. Until the first call, the service assumes that no monitor runs
+    /// and reports ready. So a monitor calls this before [`serve`], and whenever its status
+    /// changes.
     pub fn set_monitor(&self, status: MonitorStatus) {
         self.0.monitor.set(status);
     }
@@ -126,24 +128,24 @@ pub async fn serve(
     let Service(shared) = service;
     refresh(&shared).await.map_err(io::Error::other)?;
     let guard = Guard::new(&shared.settings).map_err(io::Error::other)?;
-    let router = guard.surround(router(&shared, &stop));
-    let most = connections::MOST_CONNECTIONS;
+    let router = guard.wrap(router(&shared, &stop));
+    let limit = connections::MAX_CONNECTIONS;
     tokio::select! {
-        () = connections::accept(listener, router, most, stop.clone()) => Ok(()),
-        () = grace_over(&stop) => Ok(()),
-        never = follow(&shared) => match never {},
+        () = connections::accept(listener, router, limit, stop.clone()) => Ok(()),
+        () = shutdown_deadline(&stop) => Ok(()),
+        never = poll_store(&shared) => match never {},
     }
 }
 
 async fn refresh(shared: &Shared) -> Result<(), Error> {
-    shared.feed.refresh(&shared.readers).await?;
+    shared.feed.refresh(&shared.pool).await?;
     shared.refresh_index().await
 }
 
-async fn follow(shared: &Shared) -> Infallible {
+async fn poll_store(shared: &Shared) -> Infallible {
     let mut failing = false;
     loop {
-        tokio::time::sleep(POLL).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
         let result = refresh(shared).await;
         if let (Err(error), false) = (&result, failing) {
             tracing::error!("{error}");
@@ -152,9 +154,9 @@ async fn follow(shared: &Shared) -> Infallible {
     }
 }
 
-async fn grace_over(stop: &CancellationToken) {
+async fn shutdown_deadline(stop: &CancellationToken) {
     stop.cancelled().await;
-    tokio::time::sleep(GRACE).await;
+    tokio::time::sleep(SHUTDOWN_GRACE).await;
 }
 
 fn router(shared: &Arc<Shared>, stop: &CancellationToken) -> Router {

@@ -1,4 +1,5 @@
-//! The OpenAPI document: what the routes say of themselves, and what the guard adds to all.
+//! The OpenAPI document: the routes' annotations, plus the authentication and error replies that
+//! they share.
 
 use std::sync::Arc;
 
@@ -12,11 +13,11 @@ use utoipa::openapi::{Content, Info, OpenApi, Ref, RefOr, ResponseBuilder, Serve
 use utoipa::{PartialSchema, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 
-use super::guard::{BEARER, is_open};
+use super::guard::{BEARER, is_public};
 use super::request::Refusal;
 use super::{HttpSettings, Shared};
 
-/// `routes`, and the one that describes them.
+/// Returns `routes` together with the route that serves their OpenAPI document.
 pub fn published(
     routes: OpenApiRouter<Arc<Shared>>,
     settings: &HttpSettings,
@@ -44,9 +45,9 @@ fn complete(document: &mut OpenApi, settings: &HttpSettings) {
         .build();
 
     for (path, item) in &mut document.paths.paths {
-        let is_closed = settings.read_token.is_some() && !is_open(path);
+        let needs_read_token = settings.read_token.is_some() && !is_public(path);
         for (operation, needs_token) in [
-            (&mut item.get, is_closed),
+            (&mut item.get, needs_read_token),
             (&mut item.put, true),
             (&mut item.post, true),
             (&mut item.patch, true),

@@ -14,15 +14,16 @@ use url::{Host, Url};
 
 use super::{HttpSettings, Shared};
 
-/// The page runs this server's scripts and talks to it alone, and no string can become markup.
-/// The hash is that of the empty styles which Plotly fills from its script, and its heat
-/// maps are `data:` images. The host of the map's tiles, if any, is added at the end.
+/// The content security policy: the page runs only this server's scripts, connects only to this
+/// server, and cannot turn a string into markup. The hash is that of the empty style elements which
+/// Plotly fills from its script. Plotly's heat maps are `data:` images. The host of the map's
+/// tiles, if any, is appended.
 const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; \
     style-src 'self' 'unsafe-hashes' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; img-src 'self' data:";
 
-/// The one file that is kept, and sent, compressed. Every browser takes that.
+/// The only file that is embedded and sent with gzip, which every browser accepts.
 const PLOTLY: &str = "/assets/plotly.js";
 
 macro_rules! files {
@@ -38,7 +39,7 @@ macro_rules! files {
     };
 }
 
-/// Each with its route.
+/// The route and content of each file.
 static FILES: &[(&str, &[u8])] = files![
     "charts/basemap.js",
     "charts/cloud.js",
@@ -73,7 +74,7 @@ static FILES: &[(&str, &[u8])] = files![
     "views/templates.js",
 ];
 
-/// Changes with any of the files.
+/// A checksum of all the files.
 pub fn version() -> &'static str {
     static VERSION: LazyLock<String> = LazyLock::new(|| {
         let sum = (FILES.iter()).fold(0, |sum, (_, bytes)| crc32c::crc32c_append(sum, bytes));
@@ -82,7 +83,7 @@ pub fn version() -> &'static str {
     &VERSION
 }
 
-/// The origin of an address of map tiles, if a policy can name it.
+/// The origin of a map tile URL, if it can be written in a content security policy.
 pub fn origin(tiles: &str) -> Option<String> {
     let url = Url::parse(tiles).ok()?;
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);
@@ -91,8 +92,8 @@ pub fn origin(tiles: &str) -> Option<String> {
         Host::Ipv4(_) => true,
         Host::Ipv6(_) => false,
     };
-    let has_places = ["{z}", "{x}", "{y}"].iter().all(|key| tiles.contains(key));
-    (has_name && has_places && matches!(url.scheme(), "http" | "https"))
+    let has_placeholders = ["{z}", "{x}", "{y}"].iter().all(|key| tiles.contains(key));
+    (has_name && has_placeholders && matches!(url.scheme(), "http" | "https"))
         .then(|| url.origin().ascii_serialization())
 }
 
@@ -114,7 +115,7 @@ pub fn routes(settings: &HttpSettings) -> Router<Arc<Shared>> {
         );
     }
     let policy = (tiles.flatten()).map_or(POLICY.to_owned(), |host| format!("{POLICY} {host}"));
-    // The policy is in the tag since browsers keep it with the page.
+    // The ETag covers the policy, because browsers cache the policy with the page.
     let tag = format!("\"{}{:08x}\"", version(), crc32c::crc32c(policy.as_bytes()));
     let mut router = Router::new();
     for &(route, bytes) in FILES {
@@ -122,7 +123,7 @@ pub fn routes(settings: &HttpSettings) -> Router<Arc<Shared>> {
             (CONTENT_TYPE, media_type(route).to_owned()),
             (CONTENT_SECURITY_POLICY, policy.clone()),
             (X_CONTENT_TYPE_OPTIONS, "nosniff".to_owned()),
-            // An upgraded server must not be shown through the old one's script.
+            // Browsers must revalidate, so that they do not run old scripts after an upgrade.
             (CACHE_CONTROL, "no-cache".to_owned()),
             (ETAG, tag.clone()),
         ];
@@ -130,7 +131,9 @@ pub fn routes(settings: &HttpSettings) -> Router<Arc<Shared>> {
         let tag = tag.clone();
         let send = move |request: HeaderMap| {
             std::future::ready(match request.get(IF_NONE_MATCH) {
-                Some(held) if *held == tag => (StatusCode::NOT_MODIFIED, headers).into_response(),
+                Some(cached) if *cached == tag => {
+                    (StatusCode::NOT_MODIFIED, headers).into_response()
+                }
                 _ => (headers, encoding, bytes).into_response(),
             })
         };

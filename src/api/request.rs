@@ -1,4 +1,4 @@
-//! Reading a request's parameters and body, and refusing it.
+//! Extractors for a request's parameters and body, and the error reply.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -37,7 +37,7 @@ impl Refusal {
     }
 }
 
-/// The error names paths on this machine, so it goes to the log alone.
+/// The store's error names paths on this machine, so it is logged and not sent to the client.
 impl From<store::Error> for Refusal {
     fn from(error: store::Error) -> Self {
         tracing::error!("{error}");
@@ -52,7 +52,7 @@ impl IntoResponse for Refusal {
     }
 }
 
-/// A body of JSON, whatever type the request says it has: `curl -d` says another.
+/// A JSON body. `Content-Type` is ignored, because `curl -d` does not set it to JSON.
 pub struct JsonBody<T>(pub T);
 
 impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for JsonBody<T> {
@@ -89,7 +89,7 @@ impl<S: Sync> FromRequestParts<S> for Parameters {
 }
 
 impl Parameters {
-    /// Takes the parameter `short` for `name`.
+    /// Accepts `short` as an alias of the parameter `name`.
     pub fn rename(&mut self, short: &str, name: &str) {
         for (key, _) in self.given.iter_mut().filter(|(key, _)| key == short) {
             name.clone_into(key);

@@ -2,13 +2,13 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
+use aftermatch_core::SettingError;
+use aftermatch_formats::text::write::AUTHOR;
+use aftermatch_net::Secret;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use crate::domain::Secret;
-use crate::formats::text::write::AUTHOR;
-
-/// The most that QuakeML allows for an agency's id.
+/// The maximum length of an agency's id in QuakeML.
 const AUTHOR_CHARACTERS: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,7 +22,7 @@ pub struct HttpSettings {
     pub author: String,
     /// The address of map tiles for the dashboard, with `{z}`, `{x}` and `{y}`.
     pub map_tiles: Option<String>,
-    /// The credit that those tiles ask for.
+    /// The attribution that the tiles' provider requires.
     pub map_credit: Option<String>,
 }
 
@@ -42,49 +42,49 @@ impl Default for HttpSettings {
 }
 
 impl HttpSettings {
-    /// The tokens are read only by the commands that serve, so that no other needs them at hand.
-    pub fn validate(&self) -> Result<(), String> {
+    /// Checks everything but the tokens, so that commands which do not serve HTTP can run without
+    /// access to them.
+    pub fn validate(&self) -> Result<(), SettingError> {
         for origin in self.origins.iter().filter(|origin| *origin != "*") {
             if web_address(origin).is_none_or(|url| url.path() != "/" || origin.contains('*')) {
-                return Err(format!(
-                    "http.origins has {origin:?}; write a scheme and a host without a path, such \
-                     as \"https://quakes.example.org\", or \"*\" alone"
-                ));
+                let problem = format!(
+                    "has {origin:?}; write a scheme and a host without a path, such as \
+                     \"https://quakes.example.org\", or \"*\" alone"
+                );
+                return Err(SettingError::invalid("http.origins", problem));
             }
         }
         if (self.public_url.as_ref()).is_some_and(|url| web_address(url).is_none()) {
-            return Err(
-                "http.public_url is not an address like \"https://monitor.example.org\", \
-                        without a user, a query or a fragment"
-                    .into(),
-            );
+            let problem = "is not an address like \"https://monitor.example.org\", without a \
+                           user, a query or a fragment";
+            return Err(SettingError::invalid("http.public_url", problem));
         }
         let author = &self.author;
         if !(1..=AUTHOR_CHARACTERS).contains(&author.chars().count())
             || author.contains(|c: char| c.is_control() || "|,".contains(c))
         {
-            return Err(format!(
-                "http.author is {author:?}; use 1 to {AUTHOR_CHARACTERS} characters, without `|` \
-                 or `,`"
-            ));
+            let problem = format!(
+                "is {author:?}; use 1 to {AUTHOR_CHARACTERS} characters, without `|` or `,`"
+            );
+            return Err(SettingError::invalid("http.author", problem));
         }
         if let Some(tiles) = &self.map_tiles {
             let is_web = tiles.starts_with("https://") || tiles.starts_with("http://");
             if !is_web || !["{z}", "{x}", "{y}"].iter().all(|it| tiles.contains(it)) {
-                return Err("http.map_tiles is not an address like \
-                            \"https://tiles.example.org/{z}/{x}/{y}.png\""
-                    .into());
+                let problem =
+                    "is not an address like \"https://tiles.example.org/{z}/{x}/{y}.png\"";
+                return Err(SettingError::invalid("http.map_tiles", problem));
             }
         }
         Ok(())
     }
 
-    /// For the commands that serve.
-    pub fn check_tokens(&self) -> Result<(), String> {
+    /// Reads and checks the tokens. The commands that serve HTTP call this.
+    pub fn check_tokens(&self) -> Result<(), SettingError> {
         super::Guard::new(self).map(drop)
     }
 
-    /// What links to this server begin with. It has no final slash.
+    /// The prefix of links to this server, without a trailing slash.
     pub fn public_base(&self) -> Option<String> {
         let url = web_address(self.public_url.as_ref()?)?;
         Some(url.as_str().trim_end_matches('/').to_owned())

@@ -20,34 +20,34 @@ use super::catalog::selection;
 use super::feed::StreamMessage;
 use super::guard::BEARER;
 use super::request::{Parameters, Refusal};
-use super::{GRACE, Shared, grace_over};
+use super::{SHUTDOWN_GRACE, Shared, shutdown_deadline};
 use crate::store::Error;
 use crate::store::query::Selection;
 
 /// Leaves some of the server's connections for the other routes.
-const MOST_CLIENTS: u32 = 800;
-const PING_EVERY: Duration = Duration::from_secs(10);
+const MAX_CLIENTS: u32 = 800;
+const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// A client answers a ping only after reading all that came before it. One that answers none for
 /// this long is gone or is not reading.
-pub const PATIENCE: Duration = Duration::from_secs(30);
-/// Clients have nothing to say beyond control frames.
+pub const PONG_TIMEOUT: Duration = Duration::from_secs(30);
+/// The largest message accepted from a client. Clients only need to send control frames.
 const INBOUND_BYTES: usize = 1024;
-/// The close code for an `after` that the store has not reached. It is no HTTP status because a
-/// browser's script cannot see those.
+/// The close code for an `after` that the store has not reached. An HTTP status is not used,
+/// because a browser's script cannot see the status of a failed handshake.
 const UNKNOWN_SEQ: u16 = 4000;
 
-/// The places for clients.
+/// Limits and counts the stream's clients.
 pub struct Clients(Arc<Semaphore>);
 
 impl Default for Clients {
     fn default() -> Self {
-        Self(Arc::new(Semaphore::new(MOST_CLIENTS as usize)))
+        Self(Arc::new(Semaphore::new(MAX_CLIENTS as usize)))
     }
 }
 
 impl Clients {
     pub fn count(&self) -> usize {
-        MOST_CLIENTS as usize - self.0.available_permits()
+        MAX_CLIENTS as usize - self.0.available_permits()
     }
 }
 
@@ -73,13 +73,14 @@ pub async fn stream_changes(
         let message = format!("this route is a WebSocket: {rejection}");
         Refusal::new(rejection.status(), message)
     })?;
-    let place = Arc::clone(&shared.clients.0).try_acquire_owned();
-    let place = place.map_err(|_| {
-        let message = format!("the stream has its limit of {MOST_CLIENTS} clients; try later");
+    let permit = Arc::clone(&shared.clients.0).try_acquire_owned();
+    let permit = permit.map_err(|_| {
+        let message = format!("the stream has its limit of {MAX_CLIENTS} clients; try later");
         Refusal::new(StatusCode::SERVICE_UNAVAILABLE, message)
     })?;
-    // Before the handshake ends, so that "live" covers all that a connected client could expect.
-    let last_seq = shared.feed.refresh(&shared.readers).await?;
+    // Refreshed before the handshake ends, so that the client gets every change committed after it
+    // has connected, and none from before.
+    let last_seq = shared.feed.refresh(&shared.pool).await?;
 
     let upgrade = upgrade
         .protocols([BEARER])
@@ -90,12 +91,12 @@ pub async fn stream_changes(
         .max_write_buffer_size(4 << 20);
     Ok(upgrade.on_upgrade(move |socket| async move {
         let after = after.unwrap_or(last_seq);
-        converse(socket, &shared, &selection, after, last_seq, &stop).await;
-        drop(place);
+        serve_client(socket, &shared, &selection, after, last_seq, &stop).await;
+        drop(permit);
     }))
 }
 
-async fn converse(
+async fn serve_client(
     socket: WebSocket,
     shared: &Shared,
     selection: &Selection,
@@ -104,25 +105,25 @@ async fn converse(
     stop: &CancellationToken,
 ) {
     let (mut outgoing, incoming) = socket.split();
-    let talk = async {
-        let farewell = if after > last_seq {
+    let send = async {
+        let close_message = if after > last_seq {
             let reason = format!("after={after} is beyond the last change, {last_seq}; start over");
             close(UNKNOWN_SEQ, &reason)
         } else {
             send_changes(&mut outgoing, shared, selection, after, stop).await?
         };
-        outgoing.send(farewell).await?;
+        outgoing.send(close_message).await?;
         // Closing the socket before the client answers could discard what it has yet to read.
-        sleep(GRACE).await;
+        sleep(SHUTDOWN_GRACE).await;
         Ok::<(), axum::Error>(())
     };
     tokio::select! {
-        _ = talk => {}
+        _ = send => {}
         ending = listen(incoming) => if ending == Ending::Silent {
             tracing::info!("dropped a stream client that was not reading");
             shared.metrics.dropped_clients.inc();
         },
-        () = grace_over(stop) => {}
+        () = shutdown_deadline(stop) => {}
     }
 }
 
@@ -134,7 +135,7 @@ async fn send_changes(
     mut seq: u64,
     stop: &CancellationToken,
 ) -> Result<Message, axum::Error> {
-    let mut pings = interval_at(Instant::now() + PING_EVERY, PING_EVERY);
+    let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
     pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         tokio::select! {
@@ -143,11 +144,12 @@ async fn send_changes(
                 outgoing.send(Message::Ping(Bytes::new())).await?;
                 continue;
             }
-            () = shared.feed.moved_past(seq) => {}
+            () = shared.feed.wait_for_change_after(seq) => {}
             () = stop.cancelled() => {}
         }
         let messages = match next_messages(shared, selection, &mut seq).await {
-            // Only a stop ends the wait with no change, and by then all has been sent.
+            // The wait ends without a change only at shutdown, and by then everything has been
+            // sent.
             Ok(None) => return Ok(close(close_code::AWAY, "the server is stopping")),
             Ok(Some(messages)) => messages,
             Err(error) => {
@@ -162,16 +164,17 @@ async fn send_changes(
     }
 }
 
-/// What the client is to hear of the next few changes, if there are any. Moves `seq` past them.
+/// The client's messages for the next batch of changes, or `None` if there are no more changes.
+/// Advances `seq` past the batch.
 async fn next_messages(
     shared: &Shared,
     selection: &Selection,
     seq: &mut u64,
 ) -> Result<Option<Vec<Utf8Bytes>>, Error> {
-    let entries = shared.feed.after(*seq, &shared.readers).await?;
+    let entries = shared.feed.after(*seq, &shared.pool).await?;
     let mut messages = Vec::new();
     for entry in &entries {
-        messages.extend(entry.message(selection, &shared.readers).await?);
+        messages.extend(entry.message(selection, &shared.pool).await?);
         *seq = entry.seq();
     }
     Ok((!entries.is_empty()).then_some(messages))
@@ -189,10 +192,10 @@ enum Ending {
 }
 
 async fn listen(mut incoming: SplitStream<WebSocket>) -> Ending {
-    let mut deadline = Instant::now() + PATIENCE;
+    let mut deadline = Instant::now() + PONG_TIMEOUT;
     loop {
         match timeout_at(deadline, incoming.next()).await {
-            Ok(Some(Ok(Message::Pong(_)))) => deadline = Instant::now() + PATIENCE,
+            Ok(Some(Ok(Message::Pong(_)))) => deadline = Instant::now() + PONG_TIMEOUT,
             // Reading on after a close frame is what sends the reply to it.
             Ok(Some(Ok(_))) => {}
             Ok(_) => return Ending::Closed,

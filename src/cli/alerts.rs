@@ -2,13 +2,13 @@
 
 use std::io::{Write, stdout};
 
+use aftermatch_formats::text::write_jsonl;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use super::options::Options;
 use crate::alerts::Sender;
 use crate::config::{self, Settings};
-use crate::formats::text::write_jsonl;
 use crate::store::Store;
 use crate::store::outbox::{Alert, Delivery, Kind};
 
@@ -75,7 +75,10 @@ fn test(
     };
     let text = "This is a test. No earthquake has been detected.".to_owned();
     let (alert, mut failures) = (sender.alert(Kind::Test, "test", text, None), 0);
-    for webhook in alerts.open_webhooks().map_err(config::Error)? {
+    for webhook in alerts
+        .open_webhooks()
+        .map_err(|cause| config::Error(cause.to_string()))?
+    {
         let sent = webhook.send(&alert);
         failures += usize::from(sent.is_err());
         let outcome = sent.map_or_else(|cause| format!("failed: {cause}"), |()| "delivered".into());

@@ -3,13 +3,14 @@
 use std::io::{Write, stdout};
 use std::path::PathBuf;
 
+use aftermatch_core::Event;
+use aftermatch_engine::templates::Template;
+use aftermatch_engine::{Engine, EngineMode, calibrate};
 use anyhow::{Context, Result};
 
 use super::options::Options;
 use super::scan::with_progress_bar;
-use crate::domain::Event;
-use crate::project::{self, Feed, Project, calibrate};
-use crate::templates::Template;
+use crate::project::Project;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,8 +37,8 @@ pub fn run(args: Args) -> Result<()> {
     bank.templates.iter_mut().for_each(Template::reverse);
     let templates = bank.templates.len();
 
-    let lowered = calibrate::lowered(&project.settings, archive.covered_s());
-    let mut engine = project::engine(&lowered, &project.network, bank, Feed::Files);
+    let lowered = calibrate::lowered(&project.settings.engine_config(), archive.covered_s());
+    let mut engine = Engine::with_bank(&lowered, &project.network, bank, EngineMode::Files);
     let mut alarms: Vec<Event> = Vec::new();
     with_progress_bar(&mut engine, &archive, |report| {
         alarms.extend(report.finals.into_iter().map(|found| found.event));
@@ -47,7 +48,7 @@ pub fn run(args: Args) -> Result<()> {
     let days = seconds / 86_400.0;
     let too_few = || format!("{seconds:.0} s of data is too little; give 20 minutes or more");
     let tail_scale = calibrate::tail_scale(&alarms, days).with_context(too_few)?;
-    let wanted = args
+    let target_per_day = args
         .per_day
         .unwrap_or(project.settings.detection.false_alarms_per_day);
     let thresholds = |per_day: f64| {
@@ -83,7 +84,7 @@ pub fn run(args: Args) -> Result<()> {
             per_day * days
         )?;
     }
-    let (mad, cc) = thresholds(wanted)?;
+    let (mad, cc) = thresholds(target_per_day)?;
     writeln!(
         out,
         "#\n# The thresholds follow each template's noise, grid and live channels; those above are"
@@ -94,6 +95,6 @@ pub fn run(args: Args) -> Result<()> {
     )?;
     Ok(writeln!(
         out,
-        "[detection]\nfalse_alarms_per_day = {wanted:?}\ntail_scale = {tail_scale:?}"
+        "[detection]\nfalse_alarms_per_day = {target_per_day:?}\ntail_scale = {tail_scale:?}"
     )?)
 }

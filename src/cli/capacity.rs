@@ -2,14 +2,15 @@
 
 use std::io::{Write, stdout};
 
+use aftermatch_core::{Network, Offset};
+use aftermatch_engine::simulate::{Quake, Scenario};
+use aftermatch_engine::templates::Bank;
 use anyhow::{Result, ensure};
 
 use super::options::Options;
+use crate::capacity;
 use crate::config::Settings;
-use crate::domain::{Network, Offset};
-use crate::project::{Project, capacity};
-use crate::simulate::{Quake, Scenario};
-use crate::templates::Bank;
+use crate::project::Project;
 
 /// A packet may just miss a step, and then waits for that step, the rest after it, and its own.
 const STEPS_IN_LATENCY: f64 = 2.5;

@@ -5,18 +5,20 @@ use std::fmt::Display;
 use std::io::{self, Write, stdout};
 use std::path::Path;
 
+use aftermatch_core::{ChannelId, Network, Time};
+use aftermatch_engine::detect::Master;
+use aftermatch_engine::templates::{Bank, ChannelIndex};
+use aftermatch_formats::waveform::Archive;
 use anyhow::{Context, Result, ensure};
 
 use super::options::Options;
-use super::templates::{NO_TEMPLATES, build_aloud};
+use super::templates::{NO_TEMPLATES, build_and_print_skips};
+use crate::bank::Recut;
+use crate::channel_selection::ChannelSelection;
 use crate::config::{self, Settings};
 use crate::daemon;
-use crate::detect::Master;
-use crate::domain::{ChannelId, Network, Time};
-use crate::formats::waveform::Archive;
-use crate::project::{Feed, Project, Recut, Wanted};
+use crate::project::Project;
 use crate::store::Store;
-use crate::templates::{Bank, Roster};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -32,8 +34,14 @@ pub fn run(args: Args) -> Result<()> {
     if args.connect {
         settings.source.require_servers()?;
     }
-    settings.http.check_tokens().map_err(config::Error)?;
-    settings.alerts.open_webhooks().map_err(config::Error)?;
+    settings
+        .http
+        .check_tokens()
+        .map_err(|cause| config::Error(cause.to_string()))?;
+    settings
+        .alerts
+        .open_webhooks()
+        .map_err(|cause| config::Error(cause.to_string()))?;
     // The bank is built in a copy, so that settings can be tried beside a running monitor.
     let scratch = tempfile::tempdir().context("cannot make a temporary folder; set TMPDIR")?;
     let data_dir = settings.data_dir.clone();
@@ -54,7 +62,7 @@ pub fn run(args: Args) -> Result<()> {
     } else {
         Recut::Outdated
     };
-    let (bank, summary) = build_aloud(&mut project, recut)?;
+    let (bank, summary) = build_and_print_skips(&mut project, recut)?;
 
     let (settings, network) = (&project.settings, &project.network);
     describe_network(settings, network)?;
@@ -67,7 +75,7 @@ pub fn run(args: Args) -> Result<()> {
         None => {}
     }
     line("bank", summary)?;
-    let roster = bank.roster.clone();
+    let channel_index = bank.channel_index.clone();
     if !bank.templates.is_empty() {
         describe_stations(&bank, settings, network)?;
         describe_search(&project, bank)?;
@@ -79,10 +87,10 @@ pub fn run(args: Args) -> Result<()> {
             format!("`run` will only archive the data; {advice}"),
         )?;
     }
-    describe_upkeep(settings)?;
+    describe_background_tasks(settings)?;
     describe_monitor(settings, &data_dir)?;
     if args.connect {
-        describe_servers(settings, network, &roster)?;
+        describe_servers(settings, network, &channel_index)?;
     }
     Ok(())
 }
@@ -135,13 +143,13 @@ fn describe_waveforms(archive: &Archive, network: &Network) -> io::Result<()> {
     let resolved = channels.into_iter().map(|id| network.aliases.resolve(id));
     let recorded: BTreeSet<_> = resolved.map(|id| id.station).collect();
     let is_unlisted = |id: &&_| network.inventory.sites(id).is_empty();
-    for stranger in recorded.iter().filter(is_unlisted) {
+    for unlisted in recorded.iter().filter(is_unlisted) {
         let mut listed = network.inventory.stations();
-        let advice = match listed.find(|id| id.code == stranger.code) {
-            Some(id) => format!("if it is {id}, add \"{stranger}\" = \"{id}\" to network.aliases"),
+        let advice = match listed.find(|id| id.code == unlisted.code) {
+            Some(id) => format!("if it is {id}, add \"{unlisted}\" = \"{id}\" to network.aliases"),
             None => "it is not used".to_owned(),
         };
-        let text = format!("{stranger} has waveforms but is not in the stations file; {advice}");
+        let text = format!("{unlisted} has waveforms but is not in the stations file; {advice}");
         line("warning", text)?;
     }
     let listed = network.inventory.stations();
@@ -152,9 +160,9 @@ fn describe_waveforms(archive: &Archive, network: &Network) -> io::Result<()> {
 }
 
 fn describe_stations(bank: &Bank, settings: &Settings, network: &Network) -> io::Result<()> {
-    let Roster {
+    let ChannelIndex {
         stations, channels, ..
-    } = &bank.roster;
+    } = &bank.channel_index;
     let mut numbers: Vec<_> = (0..stations.len()).collect();
     numbers.sort_by_key(|&number| &stations[number].0);
     for number in numbers {
@@ -189,14 +197,14 @@ fn describe_search(project: &Project, bank: Bank) -> io::Result<()> {
     );
     line("detection", text)?;
 
-    // A grid depends on its own template alone, so an engine for one gives the rules for all.
+    // A grid depends only on its own template, so one template's engine gives the config for all.
     let sample = Bank {
         templates: bank.templates[..1].to_vec(),
-        roster: bank.roster,
+        channel_index: bank.channel_index,
     };
-    let engine = project.engine(sample, Feed::Files);
+    let engine = project.engine(sample);
     let grids = bank.templates.into_iter().map(|template| {
-        let master = Master::new(template, &engine.setup().rules);
+        let master = Master::new(template, &engine.setup().config);
         let (step, half) = (master.widest().step_km, master.widest().whole.high);
         let radius = |axis: usize| step[axis] * f64::from(half[axis]);
         [radius(0), step[0], radius(2), step[2]]
@@ -221,7 +229,7 @@ fn describe_search(project: &Project, bank: Bank) -> io::Result<()> {
     line("", format!("depth {}", axis(&depth_radius, &depth_step)))
 }
 
-fn describe_upkeep(settings: &Settings) -> io::Result<()> {
+fn describe_background_tasks(settings: &Settings) -> io::Result<()> {
     let Settings {
         archive,
         backfill,
@@ -264,25 +272,33 @@ fn describe_monitor(Settings { source, http, .. }: &Settings, data_dir: &Path) -
     line("service", format!("http://{}", http.listen))
 }
 
-fn describe_servers(settings: &Settings, network: &Network, roster: &Roster) -> Result<()> {
-    let (wanted, mut heard) = (
-        Wanted::new(settings, network, roster),
+fn describe_servers(
+    settings: &Settings,
+    network: &Network,
+    channel_index: &ChannelIndex,
+) -> Result<()> {
+    let (selection, mut heard) = (
+        ChannelSelection::new(settings, network, channel_index),
         BTreeSet::<ChannelId>::new(),
     );
     let is_enough = |heard: &BTreeSet<ChannelId>| {
         let is_heard = |station: &_| heard.iter().any(|id| id.station == *station);
-        roster.channels.iter().all(|(id, _)| heard.contains(id)) && wanted.stations().all(is_heard)
+        channel_index
+            .channels
+            .iter()
+            .all(|(id, _)| heard.contains(id))
+            && selection.stations().all(is_heard)
     };
     daemon::until_signal(async |stop| {
-        let survey = daemon::survey(&settings.source, &wanted, &mut heard, is_enough);
+        let survey = daemon::survey(&settings.source, &selection, &mut heard, is_enough);
         stop.run_until_cancelled(survey).await;
         Ok(())
     })?;
     let (live, missing): (Vec<_>, Vec<_>) =
-        (roster.channels.iter()).partition(|(id, _)| heard.contains(id));
-    let all = roster.channels.len();
+        (channel_index.channels.iter()).partition(|(id, _)| heard.contains(id));
+    let all = channel_index.channels.len();
     let mut stations: BTreeSet<_> = live.iter().map(|(id, _)| &id.station).collect();
-    let mut asked = roster.stations.len();
+    let mut asked = channel_index.stations.len();
     if all == 0 {
         stations = heard.iter().map(|id| &id.station).collect();
         asked = network.inventory.stations().count();
@@ -290,13 +306,13 @@ fn describe_servers(settings: &Settings, network: &Network, roster: &Roster) -> 
     } else {
         line("heard", format!("{} of {all} channels", live.len()))?;
     }
-    let strangers = || heard.iter().filter(|id| roster.number(id).is_none());
+    let unknown_channels = || heard.iter().filter(|id| channel_index.number(id).is_none());
     for (id, _) in missing {
         let is_like = |other: &&ChannelId| {
-            let mut numbers = roster.near_misses(other);
-            numbers.any(|number| roster.channels[number].0 == *id)
+            let mut numbers = channel_index.near_misses(other);
+            numbers.any(|number| channel_index.channels[number].0 == *id)
         };
-        match strangers().find(is_like) {
+        match unknown_channels().find(is_like) {
             Some(other) => line("warning", daemon::near_miss_advice(id, other))?,
             None => line("warning", format!("{id} sent nothing"))?,
         }

@@ -5,25 +5,25 @@ use std::io::{self, Write, stdout};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
+use aftermatch_core::{KnownEvent, Time, rounded};
+use aftermatch_engine::simulate::{Aftershocks, Quake, Scenario};
+use aftermatch_formats::text::{catalog_csv, stations_csv};
+use aftermatch_formats::waveform::RawRecord;
+use aftermatch_formats::waveform::miniseed::{self, Header};
+use aftermatch_seedlink::{self as seedlink, Pace};
 use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 
 use super::run::describe;
 use crate::config::Settings;
 use crate::daemon::{self, Daemon};
-use crate::domain::{KnownEvent, Time, rounded};
-use crate::formats::text::{catalog_csv, stations_csv};
-use crate::formats::waveform::RawRecord;
-use crate::formats::waveform::miniseed::{self, Header};
-use crate::seedlink::{self, Pace};
-use crate::simulate::{Aftershocks, Quake, Scenario};
 use crate::store::Numbered;
 
 const SEED: u64 = 1;
 const TEMPLATES: usize = 6;
 /// From the mainshock to the start of the stream. The templates are of this time.
 const EARLY_S: f64 = 3600.0;
-/// Data that is there at once: enough for a noise figure, and for a few events to show.
+/// Data that is sent at once: enough to estimate the noise, and to show a few events.
 const HEAD_START_S: f64 = 120.0;
 /// All that the network records of an earthquake, from its origin.
 const RECORDED_S: [f64; 2] = [-15.0, 35.0];
@@ -74,7 +74,7 @@ pub fn run(args: Args) -> Result<()> {
             speed: 1.0,
             head_start_s: HEAD_START_S,
         };
-        // It ends with the runtime, so that the monitor does not see it go.
+        // The server ends with the runtime, so that the monitor logs no lost connection.
         let (channels, never) = (scenario.channels(), Default::default());
         let packets = packets(scenario, start);
         tokio::spawn(seedlink::serve(server, channels, packets, pace, never));

@@ -4,13 +4,14 @@ use std::fs::File;
 use std::io::{self, Write, stdout};
 use std::path::PathBuf;
 
+use aftermatch_core::Event;
+use aftermatch_formats::text::write::{GeoJson, QuakeMl, undated};
+use aftermatch_formats::text::{Program, write_csv, write_geojson, write_jsonl};
 use anyhow::{Context, Result};
 
 use super::options::Options;
-use crate::domain::Event;
-use crate::formats::text::write::{GeoJson, QuakeMl, undated};
-use crate::formats::text::{Program, write_csv, write_geojson, write_jsonl};
-use crate::project::{Members, Project};
+use crate::postprocess::StoredCatalog;
+use crate::project::Project;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,7 +40,7 @@ type Writer<'a> = dyn Fn(&[Event], Box<dyn Write>) -> io::Result<()> + 'a;
 pub fn run(args: Args) -> Result<()> {
     let settings = args.options.load()?;
     let (author, base) = (settings.http.author.clone(), settings.http.public_base());
-    let members = Members::load(Project::open(settings)?)?;
+    let catalog = StoredCatalog::load(Project::open(settings)?)?;
     let folder = |name: &str| args.out.clone().unwrap_or_else(|| name.into());
     let (quakeml, geojson) = (
         QuakeMl::whole(&author),
@@ -53,10 +54,10 @@ pub fn run(args: Args) -> Result<()> {
         Format::Csv => &write_csv,
         Format::Quakeml => &|events, out| quakeml.write(undated(events), out),
         Format::Geojson => &|events, out| write_geojson(events, geojson, out),
-        Format::Hypodd => return members.export(Program::HypoDd, &folder("hypodd")),
-        Format::Growclust => return members.export(Program::GrowClust, &folder("growclust")),
+        Format::Hypodd => return catalog.export(Program::HypoDd, &folder("hypodd")),
+        Format::Growclust => return catalog.export(Program::GrowClust, &folder("growclust")),
     };
-    let events = members.into_listed();
+    let events = catalog.into_listed();
     match args.out {
         None => Ok(write(&events, Box::new(stdout().lock()))?),
         Some(path) => File::create(&path)

@@ -2,12 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use aftermatch_core::Site;
+use aftermatch_formats::import::{Imported, read_detectors, read_tribe};
+use aftermatch_formats::text::{catalog_csv, picks_csv, read_stations, stations_csv};
 use anyhow::{Result, ensure};
 
 use super::init::{Draft, NEEDED};
-use crate::domain::Site;
-use crate::formats::import::{Imported, read_detectors, read_tribe};
-use crate::formats::text::{catalog_csv, picks_csv, read_stations, stations_csv};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -79,7 +79,7 @@ pub fn run(args: Args) -> Result<()> {
     draft.attach("templates.picks", "picks.csv", picks_csv(&events));
     draft.set_list(
         "templates.waveforms",
-        draft.spell(&common.waveforms)?,
+        draft.paths_for_settings(&common.waveforms)?,
         NEEDED,
     );
     settings

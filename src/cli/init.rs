@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 
 use self::data_center::STATIONS_FILE;
 pub(super) use self::draft::{Draft, NEEDED};
-use crate::formats::text::{read_catalog, read_picks, read_stations, read_velocity_model};
+use aftermatch_formats::text::{read_catalog, read_picks, read_stations, read_velocity_model};
 
 const TEXT_EXTENSIONS: [&str; 8] = [
     "csv",
@@ -130,7 +130,7 @@ pub fn run(args: Args) -> Result<()> {
         .skip(asks_for_stations.into())
     {
         let found = given.map_or_else(|| folder.find(input), |file| vec![file]);
-        let found = draft.spell(&found)?;
+        let found = draft.paths_for_settings(&found)?;
         let choice = match &found[..] {
             [] => Err(if_absent(input.if_absent).to_owned()),
             [only] => Ok(only.as_str().into()),
@@ -139,8 +139,8 @@ pub fn run(args: Args) -> Result<()> {
         draft.choices.push((input.key, choice));
     }
     let waveforms = match &args.waveforms[..] {
-        [] => draft.spell(folder.find_waveforms().as_slice())?,
-        given => draft.spell(given)?,
+        [] => draft.paths_for_settings(folder.find_waveforms().as_slice())?,
+        given => draft.paths_for_settings(given)?,
     };
     let without = match args.data_center.url {
         Some(_) => "none: the data centre supplies them",
@@ -149,7 +149,7 @@ pub fn run(args: Args) -> Result<()> {
     draft.set_list("templates.waveforms", waveforms, without);
     let for_run = "none: set it in the file before `aftermatch run`";
     draft.set_list("source.seedlink", args.seedlink, for_run);
-    let notes = data_center::consult(args.data_center, asks_for_stations, &mut draft)?;
+    let notes = data_center::add_services(args.data_center, asks_for_stations, &mut draft)?;
     draft.write(&notes)
 }
 
@@ -181,7 +181,7 @@ impl<'a> Folder<'a> {
 
     /// The files of one kind: those named like it, if there are any. One that cannot be read
     /// counts by its name, so that `check` will say what is wrong with it.
-    fn find(&self, wanted: &Input) -> Vec<PathBuf> {
+    fn find(&self, kind: &Input) -> Vec<PathBuf> {
         let classify = |file: &PathBuf| {
             let is_small = file.metadata().ok()?.len() <= LARGEST_READ_BYTES;
             let by_content = INPUTS.iter().find(|input| is_small && (input.reads)(file));
@@ -190,10 +190,10 @@ impl<'a> Folder<'a> {
         };
         let inputs = (self.inputs)
             .get_or_init(|| self.files(&TEXT_EXTENSIONS).filter_map(classify).collect());
-        let of_kind = inputs.iter().filter(|(key, _)| *key == wanted.key);
+        let of_kind = inputs.iter().filter(|(key, _)| *key == kind.key);
         let (named, others): (Vec<_>, _) = of_kind
             .map(|(_, file)| file.clone())
-            .partition(|file| wanted.names(file));
+            .partition(|file| kind.names(file));
         if named.is_empty() { others } else { named }
     }
 

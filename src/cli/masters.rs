@@ -2,14 +2,14 @@
 
 use std::io::stdout;
 
+use aftermatch_core::TemplateSummary;
+use aftermatch_engine::masters::{self, Likeness};
+use aftermatch_engine::templates::Template;
 use anyhow::Result;
 use tracing::info;
 
 use crate::config::Settings;
-use crate::domain::TemplateSummary;
-use crate::masters::{self, Likeness};
 use crate::project::Project;
-use crate::templates::Template;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,26 +36,26 @@ pub enum Order {
 }
 
 /// Every template of the catalogue, with those that it represents.
-struct Survey {
+struct Coverage {
     bank: Vec<TemplateSummary>,
     represented: Vec<Vec<usize>>,
 }
 
 pub fn rank(settings: Settings, args: Args, order: Order) -> Result<()> {
-    let survey = Survey::new(settings, args)?;
-    let mut ranked: Vec<usize> = (0..survey.bank.len()).collect();
-    ranked.sort_by(|&a, &b| survey.bank[b].snr.total_cmp(&survey.bank[a].snr));
+    let coverage = Coverage::new(settings, args)?;
+    let mut ranked: Vec<usize> = (0..coverage.bank.len()).collect();
+    ranked.sort_by(|&a, &b| coverage.bank[b].snr.total_cmp(&coverage.bank[a].snr));
     if let Order::Represents = order {
-        ranked.sort_by_key(|&template| std::cmp::Reverse(survey.represented[template].len()));
+        ranked.sort_by_key(|&template| std::cmp::Reverse(coverage.represented[template].len()));
     }
-    survey.print(&ranked)
+    coverage.print(&ranked)
 }
 
 pub fn thin(settings: Settings, args: Args) -> Result<()> {
-    let survey = Survey::new(settings, args)?;
-    let snr: Vec<f64> = survey.bank.iter().map(|template| template.snr).collect();
-    let kept = masters::thin(&survey.represented, &snr);
-    survey.print(&kept)?;
+    let coverage = Coverage::new(settings, args)?;
+    let snr: Vec<f64> = coverage.bank.iter().map(|template| template.snr).collect();
+    let kept = masters::thin(&coverage.represented, &snr);
+    coverage.print(&kept)?;
     info!(
         "{} templates represent all {}; save them and name the file in templates.masters",
         kept.len(),
@@ -64,7 +64,7 @@ pub fn thin(settings: Settings, args: Args) -> Result<()> {
     Ok(())
 }
 
-impl Survey {
+impl Coverage {
     fn new(settings: Settings, Args { min_cc, radius_km }: Args) -> Result<Self> {
         let templates = Project::open(settings)?.whole_bank()?.templates;
         Ok(Self {
@@ -73,11 +73,15 @@ impl Survey {
         })
     }
 
-    /// As a catalogue, so that any of its rows can be used as `templates.masters`.
+    /// Prints the templates as a catalogue, so that any of its rows can be used as
+    /// `templates.masters`.
     fn print(&self, templates: &[usize]) -> Result<()> {
         let rows = templates
             .iter()
             .map(|&i| (&self.bank[i], self.represented[i].len()));
-        Ok(crate::formats::text::write_masters(rows, stdout().lock())?)
+        Ok(aftermatch_formats::text::write_masters(
+            rows,
+            stdout().lock(),
+        )?)
     }
 }

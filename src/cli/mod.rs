@@ -7,6 +7,7 @@ mod capacity;
 mod check;
 mod completions;
 mod demo;
+mod edit_templates;
 mod export;
 mod import;
 mod init;
@@ -15,7 +16,6 @@ mod options;
 mod relocate;
 mod repeaters;
 mod replay;
-mod roll;
 mod run;
 mod scan;
 mod serve;
@@ -114,7 +114,7 @@ pub fn run() -> ExitCode {
     }
 }
 
-/// Whether the reader of our output has had enough, as `head` does.
+/// Whether the reader of our output has closed the pipe, as `head` does.
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
     let io = error.downcast_ref::<std::io::Error>();
     io.is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)

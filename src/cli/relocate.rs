@@ -4,7 +4,8 @@ use anyhow::Result;
 
 use super::options::Options;
 use super::scan::Format;
-use crate::project::{Members, Project};
+use crate::postprocess::StoredCatalog;
+use crate::project::Project;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,7 +19,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let settings = args.options.load()?;
     let author = settings.http.author.clone();
-    let mut members = Members::load(Project::open(settings)?)?;
-    members.relocate()?;
-    Ok(args.format.print(&members.into_listed(), &author)?)
+    let mut catalog = StoredCatalog::load(Project::open(settings)?)?;
+    catalog.relocate()?;
+    Ok(args.format.print(&catalog.into_listed(), &author)?)
 }

@@ -2,15 +2,16 @@
 
 use std::io::{self, Write, stdout};
 
+use aftermatch_core::{Evidence, Family, Verdict, VerdictReason};
+use aftermatch_engine::signal::median;
+use aftermatch_formats::text::write_jsonl;
 use anyhow::Result;
 use serde::Serialize;
 use tracing::info;
 
 use super::options::Options;
-use crate::domain::{Evidence, Family, Ground, Verdict};
-use crate::formats::text::write_jsonl;
-use crate::project::{Members, Project};
-use crate::signal::median;
+use crate::postprocess::StoredCatalog;
+use crate::project::Project;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,18 +35,18 @@ enum Format {
 struct Pair<'a> {
     events: [&'a str; 2],
     verdict: Verdict,
-    reason: Ground,
+    reason: VerdictReason,
     #[serde(flatten)]
     evidence: &'a Evidence,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mut members = Members::load(Project::open(args.options.load()?)?)?;
-    let (families, judgements) = members.find_repeaters()?;
+    let mut catalog = StoredCatalog::load(Project::open(args.options.load()?)?)?;
+    let (families, judgements) = catalog.find_repeaters()?;
     let pairs = judgements.iter().map(|pair| {
         let [a, b] = pair.events;
         Pair {
-            events: [a.min(b), a.max(b)].map(|event| members.name(event)),
+            events: [a.min(b), a.max(b)].map(|event| catalog.name(event)),
             verdict: pair.ground.verdict(),
             reason: pair.ground,
             evidence: &pair.evidence,

@@ -2,11 +2,10 @@
 
 use std::path::PathBuf;
 
+use aftermatch_formats::waveform::Archive;
+use aftermatch_seedlink::{self as seedlink, Pace};
 use anyhow::Context;
 use tokio::net::TcpListener;
-
-use crate::formats::waveform::Archive;
-use crate::seedlink::{self, Pace};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,12 +1,12 @@
 //! `aftermatch run`.
 
+use aftermatch_core::{Action, Event};
 use anyhow::Result;
 
 use super::options::Options;
 use crate::cluster::Shard;
 use crate::config;
 use crate::daemon::{self, Daemon, Worker};
-use crate::domain::{Action, Event};
 use crate::store::Numbered;
 
 #[derive(clap::Args)]

@@ -3,16 +3,17 @@
 use std::io::stdout;
 use std::path::PathBuf;
 
+use aftermatch_core::Event;
+use aftermatch_engine::{Engine, Report};
+use aftermatch_formats::text::{write_csv, write_jsonl, write_quakeml, write_table};
+use aftermatch_formats::waveform::Archive;
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 use tracing::info;
 
 use super::options::Options;
-use crate::domain::Event;
-use crate::engine::{Engine, Report};
-use crate::formats::text::{write_csv, write_jsonl, write_quakeml, write_table};
-use crate::formats::waveform::Archive;
-use crate::project::{self, Feed, Project, Recorder};
+use crate::project::Project;
+use crate::recorder::Recorder;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -53,7 +54,7 @@ pub fn run(args: Args) -> Result<()> {
     project.store.mute_alerts()?;
     let archive = project.waveforms(&args.paths)?;
     let bank = project.bank()?;
-    let mut engine = project.engine(bank, Feed::Files);
+    let mut engine = project.engine(bank);
     let mut recorder = Recorder::new(lock, &engine);
     let mut ids = Vec::new();
     with_progress_bar(&mut engine, &archive, |report| {
@@ -82,7 +83,7 @@ pub fn with_progress_bar(
     let style = ProgressStyle::with_template("{wide_bar} {percent:>3}%  {msg}  {eta} left")?;
     let bar = ProgressBar::new(span.end.seconds_since(span.start) as u64).with_style(style);
     let outcome = rayon::scope(|_| {
-        project::scan(engine, archive, reported, |time| {
+        crate::scan::scan(engine, archive, reported, |time| {
             bar.set_position(time.seconds_since(span.start) as u64);
             bar.set_message(format!("{:.19}", time.to_string()));
         })

@@ -3,9 +3,8 @@
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use aftermatch_engine::simulate::DataSet;
 use clap::builder::RangedU64ValueParser;
-
-use crate::simulate::DataSet;
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
@@ -60,7 +59,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         radius_km: args.radius_km,
         mainshock: args.mainshock,
     };
-    let earthquakes = data_set.write(&args.dir)?;
+    let earthquakes = crate::simulated_files::write(&data_set, &args.dir)?;
     tracing::info!(
         earthquakes,
         "wrote {}; in that folder, run `aftermatch scan waveforms` and compare with truth.csv",

@@ -3,16 +3,17 @@
 use std::io::{self, BufWriter, Write, stdout};
 use std::path::PathBuf;
 
+use aftermatch_core::{TemplateListing, TemplateState};
+use aftermatch_engine::templates::Bank;
+use aftermatch_formats::text::write_jsonl;
 use anyhow::{Result, ensure};
 
 use super::options::Options;
-use super::{masters, roll};
+use super::{edit_templates, masters};
+use crate::bank::{Recut, Skipped};
 use crate::config::Settings;
-use crate::domain::{TemplateListing, TemplateState};
-use crate::formats::text::write_jsonl;
-use crate::project::{Project, Recut, Skipped};
+use crate::project::Project;
 use crate::store::Store;
-use crate::templates::Bank;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -98,17 +99,23 @@ pub fn run(args: Args) -> Result<()> {
             picks,
             waveforms,
             event,
-        } => roll::add(settings, catalog, picks, waveforms, &event),
-        Command::Remove(Ids { ids }) => roll::order(&settings, &ids, TemplateState::Retired),
-        Command::Disable(Ids { ids }) => roll::order(&settings, &ids, TemplateState::Disabled),
-        Command::Enable(Ids { ids }) => roll::order(&settings, &ids, TemplateState::Active),
+        } => edit_templates::add(settings, catalog, picks, waveforms, &event),
+        Command::Remove(Ids { ids }) => {
+            edit_templates::set_state(&settings, &ids, TemplateState::Retired)
+        }
+        Command::Disable(Ids { ids }) => {
+            edit_templates::set_state(&settings, &ids, TemplateState::Disabled)
+        }
+        Command::Enable(Ids { ids }) => {
+            edit_templates::set_state(&settings, &ids, TemplateState::Active)
+        }
     }
 }
 
 fn build(settings: Settings, recut: Recut) -> Result<()> {
     let mut project = Project::open(settings)?;
     let _lock = project.store.lock_writer()?;
-    let (bank, summary) = build_aloud(&mut project, recut)?;
+    let (bank, summary) = build_and_print_skips(&mut project, recut)?;
     ensure!(
         !bank.templates.is_empty() || project.settings.templates.catalog.is_none(),
         NO_TEMPLATES
@@ -121,7 +128,7 @@ pub const NO_TEMPLATES: &str = "no event of the catalogue makes a template, so n
                                 monitored";
 
 /// Builds the bank and prints every skip. Returns it with a line that sums it up.
-pub fn build_aloud(project: &mut Project, recut: Recut) -> Result<(Bank, String)> {
+pub fn build_and_print_skips(project: &mut Project, recut: Recut) -> Result<(Bank, String)> {
     let (mut skipped, mut printed) = (Skipped::default(), Ok(()));
     let bank = project.build_bank(recut, &mut |skip| {
         skipped.count(&skip);

@@ -1,8 +1,8 @@
-//! From which message a stream must be read again to have everything after a time.
+//! Maps data times to message numbers, so that a restart knows where to resume reading a stream.
 
 use std::collections::VecDeque;
 
-use crate::domain::Time;
+use aftermatch_core::Time;
 
 /// A record may reach this far beyond the network's time, and a candidate beyond its frontier.
 const SLACK_S: f64 = 120.0;
@@ -32,7 +32,8 @@ impl Bookmarks {
         }
     }
 
-    /// The last message that nothing from `since` on is before. Earlier marks are forgotten.
+    /// Returns a message number after which the stream holds all data from `since` on. Earlier
+    /// bookmarks are dropped.
     pub fn before(&mut self, since: Time) -> u64 {
         let safe = self
             .marks

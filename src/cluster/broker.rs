@@ -1,8 +1,9 @@
-//! The connection, the streams, and sending until it has been stored.
+//! Connects to NATS, creates the streams, and publishes messages until the broker confirms them.
 
 use std::fmt::Display;
 use std::time::Duration;
 
+use aftermatch_net::retry_delay;
 use anyhow::{Context as _, Result, anyhow};
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::{self, LastRawMessageErrorKind};
@@ -14,10 +15,12 @@ use tracing::{debug, info, warn};
 
 use crate::config::{self, ClusterSettings, NatsSettings};
 
-/// Part of every name, so that releases whose messages differ never hear each other.
+/// This is part of every stream's name and subject, so that incompatible releases share no
+/// messages.
 const PROTOCOL: &str = "v1";
 const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RECONNECT_DELAY: Duration = Duration::from_secs(2);
 /// Within this time the broker stores a message once, however often it is sent.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
 /// Candidates take far less room than records.
@@ -64,7 +67,7 @@ impl Broker {
     /// Reads the secrets and files that the settings name.
     pub fn options(nats: &NatsSettings) -> Result<ConnectOptions, config::Error> {
         let mut options = ConnectOptions::new()
-            .reconnect_delay_callback(|attempts| RETRY * attempts.saturating_sub(1).min(8) as u32)
+            .reconnect_delay_callback(reconnect_delay)
             .ping_interval(Duration::from_secs(10))
             .event_callback(|event| async move {
                 match event {
@@ -76,11 +79,17 @@ impl Broker {
         if let Some((user, password)) = nats.user.clone().zip(nats.password.as_ref()) {
             options = options.user_and_password(
                 user,
-                password.reveal("nats.password").map_err(config::Error)?,
+                password
+                    .reveal("nats.password")
+                    .map_err(|cause| config::Error(cause.to_string()))?,
             );
         }
         if let Some(token) = &nats.token {
-            options = options.token(token.reveal("nats.token").map_err(config::Error)?);
+            options = options.token(
+                token
+                    .reveal("nats.token")
+                    .map_err(|cause| config::Error(cause.to_string()))?,
+            );
         }
         let refusal = |key: &str, file: &std::path::Path, cause| {
             config::Error(format!("nats.{key}: {}: {cause}", file.display()))
@@ -148,7 +157,8 @@ impl Broker {
         }
         let (bucket, num_replicas) = (self.bucket(), cluster.replicas);
         if self.state().await.is_err() {
-            // The client's own call needs a server of 2.10, so this is a bucket's stream in full.
+            // The client's call for this needs NATS 2.10, so the bucket's stream is created
+            // directly.
             let config = stream::Config {
                 name: format!("KV_{bucket}"),
                 subjects: vec![format!("$KV.{bucket}.>")],
@@ -173,7 +183,7 @@ impl Broker {
         Ok(())
     }
 
-    /// Why nothing can be heard, if that is so.
+    /// Describes the problem if the connection is down.
     pub fn problem(&self) -> Option<String> {
         let is_connected = self.client.connection_state() == connection::State::Connected;
         (!is_connected).then(|| format!("NATS at {} is not connected", self.servers))
@@ -225,7 +235,7 @@ impl Broker {
             }
             Ok(numbers)
         };
-        persist("publish to NATS", attempt).await
+        retry_until_ok("publish to NATS", attempt).await
     }
 
     /// The newest message on a subject.
@@ -248,8 +258,16 @@ impl Topic {
     }
 }
 
+/// The wait before a connection attempt, counted from 1. The first attempt is made at once.
+fn reconnect_delay(attempt: usize) -> Duration {
+    match u32::try_from(attempt.saturating_sub(1)).unwrap_or(u32::MAX) {
+        0 => Duration::ZERO,
+        failures => retry_delay(failures, RETRY, LONGEST_RECONNECT_DELAY),
+    }
+}
+
 /// Tries until it succeeds, and logs each new cause of failure.
-pub async fn persist<T, F: Future<Output = Result<T>>>(
+pub async fn retry_until_ok<T, F: Future<Output = Result<T>>>(
     what: impl Display,
     mut attempt: impl FnMut() -> F,
 ) -> T {
@@ -276,7 +294,7 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     rmp_serde::from_slice(bytes).context("a message on NATS is not one of this program's")
 }
 
-/// Tells contents apart; it is no guard against forgery.
+/// A short hash that identifies content. It does not protect against forgery.
 pub(super) fn digest(bytes: &[u8]) -> u64 {
     let hash = ring::digest::digest(&ring::digest::SHA256, bytes);
     (hash.as_ref().iter().take(8)).fold(0, |sum, &byte| sum << 8 | u64::from(byte))

@@ -9,13 +9,14 @@ use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info};
 
-use super::broker::{Broker, Outgoing, persist};
+use super::broker::{Broker, Outgoing, retry_until_ok};
 use crate::config::Settings;
 use crate::store::{Numbered, Store};
 
 const POLL: Duration = Duration::from_millis(50);
 const AFTER_FAILURE: Duration = Duration::from_secs(5);
-/// Of a stream that we make. It has no age limit, so its last message always says where we were.
+/// The size limit of a stream that we create. It has no age limit, so its last message always shows
+/// where to resume.
 const STREAM_BYTES: i64 = 1 << 30;
 
 /// Follows the store's log on a thread of its own, if `nats.subject` is set. A broker that is away
@@ -45,8 +46,8 @@ async fn follow(Settings { nats, cluster, .. }: &Settings, subject: &str, store:
         &nats.servers
     };
     let what = "publish event changes";
-    let broker = persist(what, || Broker::connect(servers, &cluster.name, nats)).await;
-    let mut seq = persist(what, || {
+    let broker = retry_until_ok(what, || Broker::connect(servers, &cluster.name, nats)).await;
+    let mut seq = retry_until_ok(what, || {
         last_published(&broker, subject, cluster.replicas, store)
     })
     .await;
@@ -79,8 +80,8 @@ fn outgoing(subject: &str, change: &Numbered) -> Outgoing {
     }
 }
 
-/// Makes a stream for the subject if none holds it. One that ends with another store's change is
-/// continued from this store's first.
+/// Returns the sequence number of the last change published, and creates the stream if needed. If
+/// the stream's last change came from another store, returns 0 so that all of ours are published.
 async fn last_published(
     broker: &Broker,
     subject: &str,

@@ -2,46 +2,48 @@
 
 use std::sync::Arc;
 
+use aftermatch_core::{Method, Offset};
+use aftermatch_engine::detect::{Candidate, Evidence, Hit, Threshold};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use super::Index;
+use super::MasterIndex;
 use super::broker::{Broker, Outgoing, Topic, decode, encode};
 use super::reader::Reader;
-use crate::detect::{Bar, Candidate, Evidence, Hit};
-use crate::domain::{Method, Offset};
 
-/// Candidates in a message. With the most stations, that keeps it under NATS's megabyte.
+/// The most candidates in one message. With the largest network, that stays under NATS's 1 MB
+/// limit.
 const PER_MESSAGE: usize = 200;
 const CHECKPOINT: &str = "checkpoint";
 
 /// What a shard found in one step, or a part of that.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Found<C = Proposal> {
-    /// From time whose data is complete.
+pub struct ShardReport<C = WireCandidate> {
+    /// Candidates from times whose data is complete.
     pub settled: Vec<C>,
-    /// From time whose data is still coming in.
+    /// Candidates from times whose data is still arriving.
     pub early: Vec<C>,
-    /// Those still to come if the data has ended at `mark.stalled_at`.
+    /// The remaining candidates, assuming that the data has ended at `mark.stalled_at`.
     pub ending: Vec<C>,
-    pub mark: Mark,
+    pub mark: ShardPosition,
 }
 
 /// How far a shard has come.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct ShardPosition {
     /// It has sent every settled candidate before this grid index.
     pub frontier: i64,
-    /// The message of the records after which it must read to go on from there.
+    /// The number of the records message after which the shard must resume reading.
     pub resume: u64,
     /// The network's time at a stall, in nanoseconds, and whether its `ending` is now whole.
     pub stalled_at: Option<(i64, bool)>,
 }
 
-/// A [`Candidate`], with its master's key. A hit is its start and its band.
+/// A [`Candidate`] as it is sent over NATS. The fields are its master's key, method, band, peak,
+/// offset, hits (each a start and a band), evidence, threshold and false alarms a day.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Proposal(
+pub struct WireCandidate(
     u64,
     Method,
     usize,
@@ -49,7 +51,7 @@ pub struct Proposal(
     [f64; 3],
     Vec<Option<(i64, usize)>>,
     Evidence,
-    Bar,
+    Threshold,
     f64,
 );
 
@@ -60,11 +62,11 @@ pub struct Checkpoint {
     pub since_ns: i64,
     pub records: u64,
     pub findings: u64,
-    /// The last of the findings that it had dealt with.
+    /// The number of the last findings message that the catalog role had processed.
     pub seen: u64,
 }
 
-impl Proposal {
+impl WireCandidate {
     pub fn new(it: Candidate, key: u64) -> Self {
         let hits = it
             .hits
@@ -78,14 +80,15 @@ impl Proposal {
             it.offset.into(),
             hits.collect(),
             it.evidence,
-            it.bar,
+            it.threshold,
             it.false_alarms_per_day,
         )
     }
 
     /// `None` if its template has left the bank or changed.
-    fn candidate(self, index: &Index) -> Option<Candidate> {
-        let Self(key, method, band, peak, offset, hits, evidence, bar, false_alarms_per_day) = self;
+    fn candidate(self, index: &MasterIndex) -> Option<Candidate> {
+        let Self(key, method, band, peak, offset, hits, evidence, threshold, false_alarms_per_day) =
+            self;
         let master = index.masters.get(&key)?;
         let bands = master.template.windows().next()?.waves.len();
         let fits = hits.len() == master.template.stations.len()
@@ -106,21 +109,21 @@ impl Proposal {
             offset: Offset::from(offset),
             hits: hits.collect(),
             evidence,
-            bar,
+            threshold,
             false_alarms_per_day,
         })
     }
 }
 
-impl Found {
-    /// With the candidates of the templates in `index`.
-    pub fn resolved(self, index: &Index) -> Found<Candidate> {
-        let resolve = |all: Vec<Proposal>| {
+impl ShardReport {
+    /// Converts the candidates, and drops those whose template is not in `index`.
+    pub fn resolved(self, index: &MasterIndex) -> ShardReport<Candidate> {
+        let resolve = |all: Vec<WireCandidate>| {
             all.into_iter()
                 .filter_map(|it| it.candidate(index))
                 .collect()
         };
-        Found {
+        ShardReport {
             settled: resolve(self.settled),
             early: resolve(self.early),
             ending: resolve(self.ending),
@@ -128,17 +131,18 @@ impl Found {
         }
     }
 
-    /// In messages that fit. Until the last, the shard stands where it stood `before`.
-    fn split(mut self, before: Mark) -> Vec<Self> {
+    /// Splits the report into messages that fit. All but the last carry the position `before`.
+    fn split(mut self, before: ShardPosition) -> Vec<Self> {
         let mut parts = Vec::new();
         while self.settled.len() + self.early.len() + self.ending.len() > PER_MESSAGE {
-            let take =
-                |all: &mut Vec<Proposal>| all.split_off(all.len().saturating_sub(PER_MESSAGE / 3));
+            let take = |all: &mut Vec<WireCandidate>| {
+                all.split_off(all.len().saturating_sub(PER_MESSAGE / 3))
+            };
             parts.push(Self {
                 settled: take(&mut self.settled),
                 early: take(&mut self.early),
                 ending: take(&mut self.ending),
-                mark: Mark {
+                mark: ShardPosition {
                     stalled_at: self.mark.stalled_at.map(|(time, _)| (time, false)),
                     ..before
                 },
@@ -149,7 +153,7 @@ impl Found {
     }
 }
 
-/// The findings of one layout.
+/// The stream of the shards' reports, for one layout (see [`super::Manifest::layout`]).
 #[derive(Clone)]
 pub struct Findings {
     pub broker: Broker,
@@ -157,17 +161,19 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// Where any worker of a shard last stood.
-    pub async fn last_mark(&self, shard: usize) -> Result<Option<Mark>> {
+    /// The last position that any worker of this shard published.
+    pub async fn last_mark(&self, shard: usize) -> Result<Option<ShardPosition>> {
         let last = self
             .broker
             .last(&self.broker.stream(Topic::Findings), &self.subject(shard))
             .await?;
-        last.map(|it| Ok(decode::<Found>(&it)?.mark)).transpose()
+        last.map(|it| Ok(decode::<ShardReport>(&it)?.mark))
+            .transpose()
     }
 
-    pub async fn publish(&self, shard: usize, found: Found, before: Mark) {
-        // One at a time, since a frontier must not overtake a candidate.
+    pub async fn publish(&self, shard: usize, found: ShardReport, before: ShardPosition) {
+        // Send one part at a time, so that a frontier cannot arrive before the candidates it
+        // covers.
         for part in found.split(before) {
             let id = format!("{:x}", fastrand::u128(..));
             self.broker
@@ -180,8 +186,12 @@ impl Findings {
         }
     }
 
-    /// Sends on each message after `number`, with its own number and its shard.
-    pub async fn read(self, number: u64, out: tokio::sync::mpsc::Sender<(u64, usize, Found)>) {
+    /// Forwards each message after `number` to `out`, with its own number and its shard.
+    pub async fn read(
+        self,
+        number: u64,
+        out: tokio::sync::mpsc::Sender<(u64, usize, ShardReport)>,
+    ) {
         let mut reader = Reader::new(
             &self.broker,
             Topic::Findings,

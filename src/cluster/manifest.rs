@@ -4,24 +4,24 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use aftermatch_core::{
+    Aliases, ChannelId, Layer, Network, Position, Site, StationId, Time, VelocityModel,
+};
+use aftermatch_engine::detect::{BankStats, DetectionSettings, GridSettings};
+use aftermatch_engine::signal::ProcessingSettings;
+use aftermatch_engine::templates::TemplateSettings;
 use anyhow::{Context, Result, anyhow};
 use async_nats::jetstream::{kv, object_store::ObjectStore};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use super::broker::{Broker, decode, digest, encode, persist};
+use super::broker::{Broker, decode, digest, encode, retry_until_ok};
+use crate::channel_selection::ChannelSelection;
 use crate::config::{MAX_SHARDS, Settings};
-use crate::detect::{Census, DetectionSettings, GridSettings};
-use crate::domain::{
-    Aliases, ChannelId, Layer, Network, Position, Site, StationId, Time, VelocityModel,
-};
-use crate::project::Wanted;
-use crate::signal::ProcessingSettings;
-use crate::templates::TemplateSettings;
 
 /// The key whose value names the present manifest's object.
-pub(super) const POINTER: &str = "manifest";
+pub(super) const MANIFEST_KEY: &str = "manifest";
 const POLL: Duration = Duration::from_millis(200);
 /// An object that is being fetched when the broker goes away never arrives.
 pub(super) const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -29,36 +29,42 @@ pub(super) const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Manifest {
     pub shards: usize,
-    pub(super) method: Method,
-    pub(super) census: Census,
-    pub wanted: Wanted,
+    #[serde(rename = "method")]
+    pub(super) search_settings: SearchSettings,
+    #[serde(rename = "census")]
+    pub(super) bank_stats: BankStats,
+    #[serde(rename = "wanted")]
+    pub selection: ChannelSelection,
     pub memory_s: f64,
     /// From when the catalog needed data when it started, in nanoseconds.
     pub(super) since_ns: Option<i64>,
     /// The message of the records after which a shard that is new to this layout starts.
     pub start: u64,
-    pub(super) parcels: Vec<Parcel>,
+    #[serde(rename = "parcels")]
+    pub(super) batches: Vec<TemplateBatch>,
 }
 
-/// All that decides what a template finds. A detector takes it from here, so none can differ.
+/// Every setting that affects what a template detects. The shards take them from the manifest, so
+/// that all roles agree.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Method {
+pub(super) struct SearchSettings {
     processing: ProcessingSettings,
     templates: TemplateSettings,
     detection: DetectionSettings,
     grid: GridSettings,
     max_wait_s: f64,
-    /// Each with its epoch in nanoseconds.
+    /// Each sensor's position, with its epoch in nanoseconds.
     sites: Vec<(StationId, Option<ChannelId>, Position, [i64; 2])>,
     layers: Vec<[f64; 3]>,
     aliases: Aliases,
 }
 
-/// An object that holds some templates.
+/// A NATS object that holds some templates.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Parcel {
+pub(super) struct TemplateBatch {
     pub name: String,
-    /// The id and key of each that is still in the bank. A key is a digest of the stored template.
+    /// The id and key of each template that is still in the bank. A key is a digest of the stored
+    /// template.
     pub members: Vec<(String, u64)>,
 }
 
@@ -112,9 +118,10 @@ impl fmt::Display for Shard {
 }
 
 impl Manifest {
-    /// Differs when the shards must start again: with other settings, or in another number.
+    /// The layout is a digest of the search settings and the number of shards. The shards restart
+    /// when it changes.
     pub fn layout(&self) -> u64 {
-        self.method.layout(self.shards)
+        self.search_settings.layout(self.shards)
     }
 
     pub fn since(&self) -> Option<Time> {
@@ -122,8 +129,8 @@ impl Manifest {
     }
 
     /// The settings and the network of the catalog role.
-    pub fn method(&self) -> Result<(Settings, Network)> {
-        let Method {
+    pub fn settings_and_network(&self) -> Result<(Settings, Network)> {
+        let SearchSettings {
             processing,
             templates,
             detection,
@@ -132,7 +139,7 @@ impl Manifest {
             sites,
             layers,
             aliases,
-        } = self.method.clone();
+        } = self.search_settings.clone();
         let mut settings = Settings {
             processing,
             templates,
@@ -152,11 +159,12 @@ impl Manifest {
             vp_km_s,
             vs_km_s,
         };
-        let model = settings
+        const UNUSABLE: &str = "the catalog role's settings cannot be used here";
+        settings
             .validate()
-            .and_then(|()| VelocityModel::new(layers.into_iter().map(layer).collect()));
-        let model = model
-            .map_err(|cause| anyhow!("the catalog role's settings cannot be used here: {cause}"))?;
+            .map_err(|cause| anyhow!("{UNUSABLE}: {cause}"))?;
+        let model = VelocityModel::new(layers.into_iter().map(layer).collect())
+            .map_err(|cause| anyhow!("{UNUSABLE}: {cause}"))?;
         Ok((
             settings,
             Network {
@@ -168,7 +176,7 @@ impl Manifest {
     }
 }
 
-impl Method {
+impl SearchSettings {
     pub fn new(
         settings: &Settings,
         Network {
@@ -220,15 +228,15 @@ impl Method {
     }
 }
 
-/// Follows the manifest.
-pub struct Manifests {
+/// The NATS buckets that hold the manifest and the templates.
+pub struct ManifestStore {
     pub(super) state: kv::Store,
     pub(super) objects: ObjectStore,
-    /// The object last read.
+    /// The name of the manifest object that was last read.
     pub(super) name: Option<String>,
 }
 
-impl Manifests {
+impl ManifestStore {
     pub async fn new(broker: &Broker) -> Self {
         let open = || async {
             Ok(Self {
@@ -237,10 +245,10 @@ impl Manifests {
                 name: None,
             })
         };
-        persist("open the buckets on NATS", open).await
+        retry_until_ok("open the buckets on NATS", open).await
     }
 
-    /// Waits for one that it has not given yet.
+    /// Waits for a manifest that it has not returned before.
     pub async fn next(&mut self) -> Manifest {
         loop {
             if let Some(manifest) = self.poll().await {
@@ -251,13 +259,13 @@ impl Manifests {
     }
 
     pub async fn poll(&mut self) -> Option<Manifest> {
-        let (name, manifest) = persist("read the bank from NATS", || self.newer()).await?;
+        let (name, manifest) = retry_until_ok("read the bank from NATS", || self.newer()).await?;
         self.name = Some(name);
         Some(manifest)
     }
 
     async fn newer(&self) -> Result<Option<(String, Manifest)>> {
-        let name = self.state.get(POINTER).await?;
+        let name = self.state.get(MANIFEST_KEY).await?;
         let name = name.map(|it| String::from_utf8_lossy(&it).into_owned());
         match name.filter(|name| Some(name) != self.name.as_ref()) {
             Some(name) => Ok(Some((name.clone(), decode(&self.fetch(&name).await?)?))),

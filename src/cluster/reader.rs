@@ -9,11 +9,11 @@ use async_nats::jetstream::consumer::pull::{Ordered, OrderedConfig};
 use futures_util::StreamExt;
 use tokio::time::timeout;
 
-use super::broker::{Broker, Topic, persist};
+use super::broker::{Broker, Topic, retry_until_ok};
 
-/// A restarted broker has forgotten its readers, which the client takes half a minute to notice.
-/// Every writer speaks once a second, so a longer silence is worth a new consumer.
-const PATIENCE: Duration = Duration::from_millis(2500);
+/// A restarted broker has lost its consumers, which the client takes half a minute to notice. Every
+/// writer publishes once a second, so the consumer is recreated after this much silence.
+const READ_TIMEOUT: Duration = Duration::from_millis(2500);
 
 pub struct Reader {
     broker: Broker,
@@ -47,7 +47,7 @@ impl Reader {
         }
     }
 
-    /// The next message, if it has not read up to `number`, which is stored or has expired.
+    /// Returns the next message, or `None` once message `number` has been read or has expired.
     pub async fn next_until(&mut self, number: u64) -> Option<Message> {
         while self.reached < number {
             match self.try_next().await {
@@ -62,13 +62,13 @@ impl Reader {
     async fn try_next(&mut self) -> Option<Message> {
         if self.consumer.is_none() {
             let (broker, filter) = (&self.broker, &self.filter);
-            let opened = persist("read from NATS", || {
+            let opened = retry_until_ok("read from NATS", || {
                 open(broker, self.topic, filter, self.reached + 1)
             });
             let (consumer, pending) = opened.await;
             (self.consumer, self.is_exhausted) = (Some(consumer), pending == 0);
         }
-        let received = timeout(PATIENCE, self.consumer.as_mut()?.next()).await;
+        let received = timeout(READ_TIMEOUT, self.consumer.as_mut()?.next()).await;
         let Ok(Some(Ok(message))) = received else {
             self.consumer = None;
             return None;
@@ -82,7 +82,7 @@ impl Reader {
     }
 }
 
-/// With the number of messages that wait for it.
+/// Creates a consumer, and returns it with the number of messages that wait for it.
 async fn open(
     broker: &Broker,
     topic: Topic,

@@ -4,11 +4,14 @@
 //! reader takes the same records before the same tick, however long it has been away.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Write;
 use std::time::Instant;
 
+use aftermatch_core::{Segment, StationId, Time};
+use aftermatch_engine::Progress;
+use aftermatch_formats::waveform::miniseed::{self, Payload};
 use anyhow::Result;
 use async_nats::Message;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 use tracing::warn;
@@ -16,9 +19,6 @@ use tracing::warn;
 use super::broker::{Broker, Outgoing, Topic, decode, encode};
 use super::reader::Reader;
 use crate::api::SourceStatus;
-use crate::domain::{Segment, StationId, Time};
-use crate::engine::Progress;
-use crate::formats::waveform::miniseed::{self, Payload};
 
 const TICKS: &str = "tick";
 
@@ -29,7 +29,7 @@ pub struct Tick {
     pub is_stalled: bool,
     /// The number of each station's last record, for those that had any since the tick before.
     stations: BTreeMap<StationId, u64>,
-    /// Now and then.
+    /// The state of the SeedLink servers. It is sent about once a second.
     pub sources: Option<Vec<SourceStatus>>,
 }
 
@@ -48,7 +48,7 @@ impl Tick {
         Some(Progress { network, horizon })
     }
 
-    /// Neither time goes back, as a restarted ingest's would.
+    /// Advances both times. Neither moves backwards, even after the ingest role restarts.
     pub fn advance(&mut self, Progress { network, horizon }: Progress) {
         let [was_network, was_horizon] = self.times.unwrap_or([i64::MIN; 2]);
         self.times = Some([
@@ -57,7 +57,7 @@ impl Tick {
         ]);
     }
 
-    /// The last that any ingest has published.
+    /// Returns the last tick that any ingest role published.
     pub async fn last(broker: &Broker) -> Result<Option<Self>> {
         let (stream, subject) = (
             broker.stream(Topic::Records),
@@ -130,11 +130,12 @@ impl Subscriber {
         }
     }
 
-    /// Reads only the stations that are `wanted`, each through a consumer of its own.
-    pub async fn read_some(self, wanted: watch::Receiver<BTreeSet<StationId>>) {
+    /// Reads only the given `stations`, each through its own consumer.
+    pub async fn read_some(self, stations: watch::Receiver<BTreeSet<StationId>>) {
         let mut ticks = Reader::new(&self.broker, Topic::Records, TICKS, self.after);
         let mut readers: BTreeMap<StationId, Reader> = BTreeMap::new();
-        // A station's reader is made at its first record. One that was not wanted before skips them.
+        // A station's reader is created at its first record. It starts after the records that
+        // passed while the station was not selected.
         let mut skipped: BTreeMap<StationId, u64> = BTreeMap::new();
         while !self.out.is_closed() {
             let Some(tick) = tick(&ticks.next().await) else {
@@ -142,7 +143,7 @@ impl Subscriber {
             };
             let mut records = Vec::new();
             for (station, &last) in &tick.stations {
-                if !wanted.borrow().contains(station) {
+                if !stations.borrow().contains(station) {
                     skipped.insert(station.clone(), last);
                     continue;
                 }
@@ -194,20 +195,15 @@ fn tick(message: &Message) -> Option<Tick> {
         .ok()
 }
 
-/// One word of a subject. It has a `_`, which [`TICKS`] has not.
+/// The station's token in a subject. It always has a `_`, so it cannot equal [`TICKS`].
 fn token(station: &StationId) -> String {
     format!("{}_{}", escaped(&station.network), escaped(&station.code))
 }
 
-/// Dots, spaces and wildcards mean something in a subject, and line ends in a header.
+/// Percent-escapes all but letters and digits, because dots, spaces and wildcards are special in a
+/// subject, and line ends in a header.
 fn escaped(code: &str) -> String {
-    code.bytes().fold(String::new(), |mut text, byte| {
-        match byte.is_ascii_alphanumeric() {
-            true => text.push(char::from(byte)),
-            false => _ = write!(text, "%{byte:02X}"),
-        }
-        text
-    })
+    utf8_percent_encode(code, NON_ALPHANUMERIC).to_string()
 }
 
 #[cfg(test)]

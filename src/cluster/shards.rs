@@ -4,24 +4,25 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use aftermatch_core::{Method, Time};
+use aftermatch_engine::NO_FRONTIER;
+use aftermatch_engine::detect::{Candidate, SLOT};
 use tracing::{info, warn};
 
-use super::Found;
-use crate::detect::{Candidate, SLOT};
-use crate::domain::{Method, Time};
-use crate::engine::NO_FRONTIER;
+use super::ShardReport;
 
-/// What makes a standby's candidate the same as its twin's.
+/// Identifies a candidate by time slot, template, method and band, so that a standby's copy of it
+/// is recognised.
 type Identity = (i64, String, Method, usize);
 
 pub struct Shards {
-    shards: Vec<Standing>,
+    shards: Vec<ShardState>,
     max_wait: Duration,
     /// A shard that is this many samples behind, or fewer, has caught up.
     near: i64,
 }
 
-struct Standing {
+struct ShardState {
     frontier: i64,
     has_templates: bool,
     silence: Duration,
@@ -29,13 +30,21 @@ struct Standing {
     is_missing: bool,
     /// The settled candidates taken from beyond its frontier.
     taken: BTreeSet<Identity>,
-    /// For its last stall: the network's time, whether all candidates are here, and those.
-    ending: Option<(i64, bool, BTreeMap<Identity, Candidate>)>,
+    ending: Option<Ending>,
 }
 
-/// The candidates of a message that are news.
+/// The candidates that a shard flushed at the last stall of the data.
+struct Ending {
+    /// The network's time at the stall, in nanoseconds.
+    time_ns: i64,
+    /// Whether all the candidates have arrived.
+    is_whole: bool,
+    candidates: BTreeMap<Identity, Candidate>,
+}
+
+/// The candidates of a message that had not been received before.
 #[derive(Default)]
-pub struct Taken {
+pub struct NewCandidates {
     pub settled: Vec<Candidate>,
     pub early: Vec<Candidate>,
     /// Its shard is waited for again from now on.
@@ -44,7 +53,7 @@ pub struct Taken {
 
 impl Shards {
     pub fn new(count: usize, max_wait: Duration, near: i64) -> Self {
-        let standing = |_| Standing {
+        let initial_state = |_| ShardState {
             frontier: NO_FRONTIER,
             has_templates: true,
             silence: Duration::ZERO,
@@ -53,18 +62,18 @@ impl Shards {
             ending: None,
         };
         Self {
-            shards: (0..count).map(standing).collect(),
+            shards: (0..count).map(initial_state).collect(),
             max_wait,
             near,
         }
     }
 
-    /// How many templates each has. Nobody waits for one that has none.
+    /// Takes the number of templates in each shard. A shard that has none is not waited for.
     pub fn handle_sizes(&mut self, sizes: &[usize]) {
         (self.shards.iter_mut().zip(sizes)).for_each(|(it, &size)| it.has_templates = size > 0);
     }
 
-    /// Time has passed in which a shard could have been heard.
+    /// Adds time during which the shards' messages could have arrived.
     pub fn handle_time(&mut self, passed: Duration) {
         for (number, shard) in self.shards.iter_mut().enumerate() {
             shard.silence += passed;
@@ -74,13 +83,18 @@ impl Shards {
         }
     }
 
-    /// `resolved` is the frontier that the resolver has reached. Of two workers on one shard,
-    /// whichever is ahead counts.
-    pub fn handle(&mut self, number: usize, found: Found<Candidate>, resolved: i64) -> Taken {
+    /// Takes a report from shard `number`. `resolved` is the frontier that the resolver has
+    /// reached. If two workers run one shard, the one that is ahead counts.
+    pub fn handle(
+        &mut self,
+        number: usize,
+        found: ShardReport<Candidate>,
+        resolved: i64,
+    ) -> NewCandidates {
         let Some(shard) = self.shards.get_mut(number) else {
-            return Taken::default();
+            return NewCandidates::default();
         };
-        let Found {
+        let ShardReport {
             mut settled,
             mut early,
             ending,
@@ -93,11 +107,15 @@ impl Shards {
         let passed = shard.frontier.div_euclid(SLOT as i64);
         shard.taken.retain(|identity| identity.0 >= passed);
         if let Some((time, is_whole)) = mark.stalled_at {
-            shard.ending.take_if(|(earlier, ..)| *earlier < time);
-            let held = shard.ending.get_or_insert((time, false, BTreeMap::new()));
-            if held.0 == time {
-                held.1 |= is_whole;
-                held.2
+            shard.ending.take_if(|held| held.time_ns < time);
+            let held = shard.ending.get_or_insert(Ending {
+                time_ns: time,
+                is_whole: false,
+                candidates: BTreeMap::new(),
+            });
+            if held.time_ns == time {
+                held.is_whole |= is_whole;
+                held.candidates
                     .extend(ending.into_iter().map(|it| (identity(&it), it)));
             }
         }
@@ -107,14 +125,14 @@ impl Shards {
             info!("shard {number} has caught up");
             shard.is_missing = false;
         }
-        Taken {
+        NewCandidates {
             settled,
             early,
             has_returned,
         }
     }
 
-    /// Of the shards that are waited for.
+    /// The earliest frontier of the shards that are waited for.
     pub fn frontier(&self) -> i64 {
         self.awaited()
             .map(|it| it.frontier)
@@ -126,19 +144,24 @@ impl Shards {
     pub fn ending(&self, network: Time) -> Option<Vec<Candidate>> {
         let mut all = Vec::new();
         for shard in self.awaited() {
-            let is_due = |held: &&(i64, bool, _)| (held.0, held.1) == (network.nanos(), true);
+            let is_due = |held: &&Ending| held.time_ns == network.nanos() && held.is_whole;
             let is_new = |(identity, it): &(&Identity, &Candidate)| {
                 it.peak >= shard.frontier as f64 && !shard.taken.contains(identity)
             };
             let held = shard.ending.as_ref().filter(is_due)?;
-            all.extend(held.2.iter().filter(is_new).map(|(_, it)| it.clone()));
+            all.extend(
+                held.candidates
+                    .iter()
+                    .filter(is_new)
+                    .map(|(_, it)| it.clone()),
+            );
         }
         Some(all)
     }
 
-    /// For each shard: whether it is waited for or needless, and its frontier if it has told one.
+    /// For each shard: whether it is up, and its frontier if it has reported one.
     pub fn states(&self) -> impl Iterator<Item = (bool, Option<i64>)> {
-        let frontier = |it: &Standing| Some(it.frontier).filter(|&it| it > NO_FRONTIER);
+        let frontier = |it: &ShardState| Some(it.frontier).filter(|&it| it > NO_FRONTIER);
         self.shards
             .iter()
             .map(move |it| (!it.is_missing, frontier(it)))
@@ -158,7 +181,7 @@ impl Shards {
             })
     }
 
-    fn awaited(&self) -> impl Iterator<Item = &Standing> {
+    fn awaited(&self) -> impl Iterator<Item = &ShardState> {
         self.shards
             .iter()
             .filter(|it| it.has_templates && !it.is_missing)

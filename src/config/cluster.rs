@@ -2,23 +2,23 @@
 
 use std::path::PathBuf;
 
+use aftermatch_core::{SettingError, within};
+use aftermatch_net::Secret;
 use serde::{Deserialize, Serialize};
-
-use crate::domain::{Secret, within};
 
 pub const MAX_SHARDS: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ClusterSettings {
-    /// Empty on one machine.
+    /// The NATS servers. Empty when everything runs on one machine.
     pub nats: Vec<String>,
     pub shards: Option<usize>,
-    /// Tells clusters on one broker apart.
+    /// Distinguishes clusters that share a broker.
     pub name: String,
-    /// How long final events wait for a shard that has fallen silent.
+    /// How long final events wait for a shard that has stopped reporting.
     pub max_wait_s: f64,
-    /// How long the broker keeps records and candidates, and so how long a role may be away.
+    /// How long the broker keeps records and candidates. A role that is down for longer loses data.
     pub keep_hours: f64,
     pub max_gb: f64,
     pub replicas: usize,
@@ -29,7 +29,7 @@ pub struct ClusterSettings {
 #[serde(default, deny_unknown_fields)]
 pub struct NatsSettings {
     pub subject: Option<String>,
-    /// For `subject`, in place of the cluster's.
+    /// The servers on which `subject` is published, in place of the cluster's.
     pub servers: Vec<String>,
     pub user: Option<String>,
     pub password: Option<Secret>,
@@ -55,13 +55,11 @@ impl Default for ClusterSettings {
 }
 
 impl ClusterSettings {
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), SettingError> {
         check_servers("cluster.nats", &self.nats)?;
         if !is_token(&self.name) {
-            let name = &self.name;
-            return Err(format!(
-                "cluster.name is {name:?}; use letters, digits, - and _"
-            ));
+            let problem = format!("is {:?}; use letters, digits, - and _", self.name);
+            return Err(SettingError::invalid("cluster.name", problem));
         }
         within(
             "cluster.shards",
@@ -77,32 +75,27 @@ impl ClusterSettings {
 }
 
 impl NatsSettings {
-    pub fn validate(&self, cluster: &ClusterSettings) -> Result<(), String> {
+    pub fn validate(&self, cluster: &ClusterSettings) -> Result<(), SettingError> {
         check_servers("nats.servers", &self.servers)?;
-        let faults = [
-            (
-                self.subject
-                    .as_ref()
-                    .is_some_and(|it| !it.split('.').all(is_token)),
-                "nats.subject must be words of letters, digits, - and _, joined by dots",
-            ),
-            (
-                self.subject.is_some() && self.servers.is_empty() && cluster.nats.is_empty(),
-                "nats.subject needs nats.servers, or a cluster",
-            ),
-            (
-                self.user.is_some() != self.password.is_some(),
-                "nats.user and nats.password go together",
-            ),
-            (
-                self.cert_file.is_some() != self.key_file.is_some(),
-                "nats.cert_file and nats.key_file go together",
-            ),
-        ];
-        faults
-            .iter()
-            .find(|it| it.0)
-            .map_or(Ok(()), |it| Err(it.1.to_owned()))
+        if let Some(subject) = &self.subject {
+            if !subject.split('.').all(is_token) {
+                let problem = "must be words of letters, digits, - and _, joined by dots";
+                return Err(SettingError::invalid("nats.subject", problem));
+            }
+            if self.servers.is_empty() && cluster.nats.is_empty() {
+                let problem = "needs nats.servers, or a cluster";
+                return Err(SettingError::invalid("nats.subject", problem));
+            }
+        }
+        if self.user.is_some() != self.password.is_some() {
+            let problem = "and nats.password go together";
+            return Err(SettingError::invalid("nats.user", problem));
+        }
+        if self.cert_file.is_some() != self.key_file.is_some() {
+            let problem = "and nats.key_file go together";
+            return Err(SettingError::invalid("nats.cert_file", problem));
+        }
+        Ok(())
     }
 }
 
@@ -114,17 +107,16 @@ fn is_token(word: &str) -> bool {
 }
 
 /// Addresses are logged and shown, so none may hold a password.
-fn check_servers(key: &str, servers: &[String]) -> Result<(), String> {
+fn check_servers(key: &str, servers: &[String]) -> Result<(), SettingError> {
     for server in servers {
         if server.contains('@') {
-            return Err(format!(
-                "{key} has an address with a login in it; put that in [nats]"
-            ));
+            let problem = "has an address with a login in it; put that in [nats]";
+            return Err(SettingError::invalid(key, problem));
         }
         if let Err(cause) = server.parse::<async_nats::ServerAddr>() {
-            return Err(format!(
-                "{key} has {server:?}: {cause}; write nats://host:port or tls://host:port"
-            ));
+            let problem =
+                format!("has {server:?}: {cause}; write nats://host:port or tls://host:port");
+            return Err(SettingError::invalid(key, problem));
         }
     }
     Ok(())

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
+use aftermatch_formats::text::read_text;
 use serde_json::Value as Json;
 use toml::{Table, Value};
 
 use super::{Error, Settings};
-use crate::formats::text::read_text;
 
 impl Settings {
     /// Each of `overrides` is `section.key=VALUE`. Paths become relative to the file's folder.
@@ -26,7 +26,7 @@ impl Settings {
         Ok(settings)
     }
 
-    /// `name` is what errors call the text.
+    /// Parses and validates settings. `name` is the file name that error messages show.
     pub fn parse(text: &str, name: &str, overrides: &[String]) -> Result<Self, Error> {
         let at_line =
             |error: &toml::de::Error| match error.span().and_then(|span| text.get(..span.start)) {
@@ -92,16 +92,16 @@ fn explain(table: &Table, error: &toml::de::Error) -> String {
     let known = serde_json::to_value(Settings::default()).unwrap_or_default();
     let mut given = Vec::new();
     flatten(table, &known, &[], &mut given);
-    let refusal = |(path, value): &(Vec<String>, Value)| {
+    let rejection = |(path, value): &(Vec<String>, Value)| {
         let alone = path.iter().rev().fold(value.clone(), |inner, key| {
             Value::Table(Table::from_iter([(key.clone(), inner)]))
         });
         Some((path.join("."), alone.try_into::<Settings>().err()?))
     };
-    let refusals: Vec<_> = given.iter().filter_map(refusal).collect();
-    match refusals
+    let rejections: Vec<_> = given.iter().filter_map(rejection).collect();
+    match rejections
         .into_iter()
-        .find(|(_, refusal)| refusal.message() == error.message())
+        .find(|(_, rejection)| rejection.message() == error.message())
     {
         Some((key, _)) if error.message().starts_with("unknown field") => {
             format!(
@@ -127,19 +127,20 @@ fn flatten(table: &Table, known: &Json, path: &[String], out: &mut Vec<(Vec<Stri
     }
 }
 
-/// The known key most like `key`. The last word weighs most, so a key in the wrong table is found.
+/// The known key most similar to `key`. Its last part has the most weight, so that a key in the
+/// wrong table is found.
 fn nearest(key: &str, known: &Json) -> String {
     let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_lowercase();
-    let likeness = |other: &str| {
+    let similarity = |other: &str| {
         strsim::jaro_winkler(&last(key), &last(other))
             + 0.2 * strsim::normalized_levenshtein(&key.to_lowercase(), other)
     };
     let keys = known_keys(known).into_iter();
-    keys.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    keys.max_by(|a, b| similarity(a).total_cmp(&similarity(b)))
         .unwrap_or_default()
 }
 
-/// Every table and key, dotted.
+/// The dotted name of every table and key.
 pub(super) fn known_keys(known: &Json) -> Vec<String> {
     let entries = known.as_object().into_iter().flatten();
     entries

@@ -1,30 +1,32 @@
-//! The settings file. Each stage owns its own table's type; this gathers and loads them.
+//! The settings file. Each part of the program defines the type of its own table, and this module
+//! gathers and loads them.
 
 mod cluster;
 mod load;
+mod sequence;
 #[cfg(test)]
 mod tests;
-mod upkeep;
 
 use std::path::PathBuf;
 
+use aftermatch_core::{Aliases, SettingError, within};
+use aftermatch_engine::detect::{DetectionSettings, GridSettings};
+use aftermatch_engine::relocate::RelocationSettings;
+use aftermatch_engine::repeaters::RepeaterSettings;
+use aftermatch_engine::signal::ProcessingSettings;
+use aftermatch_engine::templates::TemplateSettings;
+use aftermatch_engine::{EngineConfig, EngineMode};
+use aftermatch_seedlink::{self as seedlink, ClientSettings};
 use serde::{Deserialize, Serialize};
 
 use crate::alerts::AlertSettings;
 use crate::api::HttpSettings;
-use crate::detect::{DetectionSettings, GridSettings};
-use crate::domain::Aliases;
 use crate::fdsn::{AgencySettings, DataCenterSettings};
-use crate::relocate::RelocationSettings;
-use crate::repeaters::RepeaterSettings;
-use crate::seedlink::{self, ClientSettings};
-use crate::signal::ProcessingSettings;
-use crate::templates::TemplateSettings;
 
 pub use cluster::{ClusterSettings, MAX_SHARDS, NatsSettings};
-pub use upkeep::{ArchiveSettings, BackfillSettings, PromotionSettings};
+pub use sequence::{ArchiveSettings, BackfillSettings, PromotionSettings};
 
-/// Every setting, commented out.
+/// An example settings file with every setting, commented out.
 pub const EXAMPLE: &str = concat!(
     include_str!("../../config/monitor.toml"),
     "\n",
@@ -36,8 +38,14 @@ pub const EXAMPLE: &str = concat!(
 #[error("{0}")]
 pub struct Error(pub String);
 
+impl From<SettingError> for Error {
+    fn from(error: SettingError) -> Self {
+        Self(error.to_string())
+    }
+}
+
 impl Error {
-    /// `key` is needed and has no default.
+    /// The error for a required setting that has no default and is not set.
     pub fn missing(key: &str, what: &str) -> Self {
         Self(format!("{key} is not set; it names {what}"))
     }
@@ -120,7 +128,7 @@ impl Default for SourceSettings {
 }
 
 impl SourceSettings {
-    /// For the commands that cannot do without a server.
+    /// Fails if no SeedLink server is set.
     pub fn require_servers(&self) -> Result<(), Error> {
         let what = r#"the SeedLink servers, such as ["127.0.0.1:18000"]"#;
         match self.seedlink[..] {
@@ -129,29 +137,25 @@ impl SourceSettings {
         }
     }
 
-    fn validate(&self) -> Result<(), String> {
+    fn validate(&self) -> Result<(), SettingError> {
         for (i, server) in self.seedlink.iter().enumerate() {
             if !seedlink::is_address(server) {
-                return Err(format!(
-                    "source.seedlink has {server:?}; write host or host:port, such as \
-                     \"127.0.0.1:18000\""
-                ));
+                let problem =
+                    format!("has {server:?}; write host or host:port, such as \"127.0.0.1:18000\"");
+                return Err(SettingError::invalid("source.seedlink", problem));
             }
             if self.seedlink[..i].contains(server) {
-                return Err(format!("source.seedlink has {server:?} twice; remove one"));
+                let problem = format!("has {server:?} twice; remove one");
+                return Err(SettingError::invalid("source.seedlink", problem));
             }
         }
-        let wait = self.max_wait_s;
-        if !(0.1..=1800.0).contains(&wait) {
-            return Err(format!("source.max_wait_s is {wait}; use 0.1 to 1800"));
-        }
-        let link = self.link.validate();
-        link.map_err(|cause| format!("source.link.{cause}"))
+        within("source.max_wait_s", self.max_wait_s, 0.1..=1800.0)?;
+        self.link.validate()
     }
 }
 
 impl Settings {
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), SettingError> {
         self.processing.validate()?;
         self.templates.validate(self.processing.sample_rate_hz)?;
         self.detection.validate()?;
@@ -170,7 +174,23 @@ impl Settings {
         self.nats.validate(&self.cluster)
     }
 
-    /// For the catalog role, which decides their number.
+    pub fn engine_config(&self) -> EngineConfig {
+        EngineConfig {
+            processing: self.processing.clone(),
+            templates: self.templates.clone(),
+            detection: self.detection.clone(),
+            grid: self.grid.clone(),
+        }
+    }
+
+    /// The mode of an engine that follows this monitor's stream.
+    pub fn live_mode(&self) -> EngineMode {
+        EngineMode::Live {
+            max_wait_s: self.source.max_wait_s,
+        }
+    }
+
+    /// The number of shards, which the catalog role needs. Fails if it is not set.
     pub fn require_shards(&self) -> Result<usize, Error> {
         (self.cluster.shards).ok_or_else(|| {
             Error::missing(

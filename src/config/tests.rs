@@ -1,6 +1,7 @@
+use aftermatch_core::Method;
+
 use super::load::known_keys;
 use super::{EXAMPLE, Settings};
-use crate::domain::Method;
 
 fn parse(text: &str, overrides: &[&str]) -> Result<Settings, String> {
     let overrides: Vec<String> = overrides.iter().map(|&text| text.to_owned()).collect();
@@ -126,7 +127,7 @@ fn the_example_file_has_every_setting_and_marks_those_without_a_default() {
 }
 
 proptest::proptest! {
-    #![proptest_config(crate::testing::seeded(400))]
+    #![proptest_config(aftermatch_core::testing::seeded(400))]
 
     #[test]
     fn any_value_for_any_key_is_taken_or_refused_with_a_cause(

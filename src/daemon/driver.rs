@@ -3,34 +3,40 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use aftermatch_core::{Action, Status, Time};
+use aftermatch_engine::{Engine, Setup};
 use anyhow::{Context, Result};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::intake::{Intake, Supply};
-use super::links::Links;
+use super::intake::{Intake, RecordSource};
 use super::monitor::Monitor;
-use super::resume::{Commit, Saved};
-use super::roles::Gatherer;
-use super::status::{ChannelLog, News};
-use super::{Announce, TICK};
+use super::resume::{Commit, SavedState};
+use super::roles::ShardCollector;
+use super::seedlink_source::SeedLinkSource;
+use super::status::{ChannelLog, LogLine};
+use super::{OnChange, TICK, pacing};
 use crate::api::{MonitorStatus, Service};
+use crate::archive::ArchiveWriter;
+use crate::background::Publish;
+use crate::bank::BankUpdater;
+use crate::channel_selection::ChannelSelection;
 use crate::cluster::Broker;
-use crate::domain::{Action, Status, Time};
-use crate::engine::{Engine, Setup};
-use crate::project::{Follower, Project, Recorder, Wanted};
+use crate::daemon::tasks::MonitorTasks;
+use crate::postprocess::LiveRelocator;
+use crate::project::Project;
+use crate::recorder::Recorder;
 use crate::store::{Store, WriterLock};
-use crate::upkeep::{Archivist, Curator, Publish, Upkeep};
 
 pub struct Driver {
     project: Project,
     intake: Intake,
-    supply: Box<dyn Supply>,
-    wanted: Wanted,
+    source: Box<dyn RecordSource>,
+    selection: ChannelSelection,
     recorder: Recorder,
-    upkeep: Upkeep,
-    _follower: Follower,
+    tasks: MonitorTasks,
+    _relocator: LiveRelocator,
     service: Service,
     publish: Publish,
     status_due: Instant,
@@ -45,12 +51,12 @@ impl Driver {
         lock: WriterLock,
         broker: Option<Broker>,
         service: Service,
-        announce: Announce,
+        on_change: OnChange,
         runtime: &Handle,
     ) -> Result<Self> {
-        let curator = Curator::load(project.reopen()?)?;
-        let (settings, setup) = (&project.settings, Arc::clone(curator.setup()));
-        let wanted = Wanted::new(settings, &project.network, &setup.roster);
+        let bank_updater = BankUpdater::load(project.reopen()?)?;
+        let (settings, setup) = (&project.settings, Arc::clone(bank_updater.setup()));
+        let selection = ChannelSelection::new(settings, &project.network, &setup.channel_index);
         let engine = if broker.is_some() {
             Engine::resolving
         } else {
@@ -58,18 +64,18 @@ impl Driver {
         };
         let monitor = Monitor::new(engine(Arc::clone(&setup)), settings, saved(&project.store)?);
         let (since, memory_s) = (monitor.since(), monitor.engine().memory_s());
-        let supply: Box<dyn Supply> = match broker {
-            Some(broker) => Box::new(Gatherer::open(
+        let source: Box<dyn RecordSource> = match broker {
+            Some(broker) => Box::new(ShardCollector::open(
                 broker,
                 &project,
                 &monitor,
-                &wanted,
+                &selection,
                 service.clone(),
                 runtime,
             )?),
-            None => Box::new(Links::open(
+            None => Box::new(SeedLinkSource::open(
                 &settings.source,
-                wanted.clone(),
+                selection.clone(),
                 since,
                 memory_s,
                 service.clone(),
@@ -80,28 +86,28 @@ impl Driver {
         let (publisher, refiner) = (service.clone(), service.clone());
         let publish: Publish = Arc::new(move |changes| {
             publisher.publish(changes);
-            changes.iter().for_each(announce);
+            changes.iter().for_each(on_change);
         });
-        let archivist = Archivist::open(settings)?;
+        let archive_writer = ArchiveWriter::open(settings)?;
         let mut driver = Self {
-            upkeep: Upkeep::start(
-                curator,
-                monitor.live(),
-                archivist.archive(),
+            tasks: MonitorTasks::start(
+                bank_updater,
+                monitor.state(),
+                archive_writer.archive(),
                 service.metrics(),
                 &publish,
             )?,
-            _follower: Follower::start(&project, move |changes| refiner.publish(changes))?,
+            _relocator: LiveRelocator::start(&project, move |changes| refiner.publish(changes))?,
             recorder: Recorder::new(lock, monitor.engine()),
             intake: Intake {
                 monitor,
-                archivist,
+                archive_writer,
                 epoch: Instant::now(),
                 first_record: None,
             },
             project,
-            supply,
-            wanted,
+            source,
+            selection,
             service,
             publish,
             status_due: Instant::now(),
@@ -109,51 +115,53 @@ impl Driver {
         };
         let unwatched = driver.project.store.unwatched()?;
         let ids = setup.masters.iter().map(|master| master.id());
-        driver.welcome(&ids.filter(|&id| unwatched.contains(id)).collect::<Vec<_>>())?;
+        driver.schedule_backfill(&ids.filter(|&id| unwatched.contains(id)).collect::<Vec<_>>())?;
         Ok(driver)
     }
 
-    /// A step costs about the same for little data as for much. So the engine steps as soon as it
-    /// has any, which keeps latency low, but then rests for half the time that it worked, which
-    /// keeps a third of the machine free. Under load the steps grow by themselves.
+    /// Takes data, runs the engine and commits its reports, until `stop` is cancelled.
     pub fn run(mut self, stop: &CancellationToken) -> Result<()> {
         while !stop.is_cancelled() {
-            if let Some(setup) = self.upkeep.setups.try_iter().last() {
+            if let Some(setup) = self.tasks.setups.try_iter().last() {
                 self.change_bank(setup)?;
             }
             self.update_status();
-            let turn = self.supply.turn(&mut self.intake)?;
-            self.intake.archivist.flush(&mut self.project.store)?;
+            let turn = self.source.turn(&mut self.intake)?;
+            self.intake.archive_writer.flush(&mut self.project.store)?;
             let worked = self.work(stop)?;
             let lag_s = turn.oldest.map_or(0.0, |it| it.elapsed().as_secs_f64());
             self.service.metrics().processing_lag_s.set(lag_s);
-            self.upkeep.live.send_replace(self.intake.monitor.live());
-            if !turn.is_behind {
-                std::thread::sleep(worked / 2);
-            }
+            self.tasks.state.send_replace(self.intake.monitor.state());
+            pacing::rest(worked, turn.is_behind);
         }
         Ok(())
     }
 
     fn change_bank(&mut self, setup: Arc<Setup>) -> Result<()> {
         let added = setup.masters_not_in(self.intake.monitor.engine().setup());
-        self.wanted.extend(&setup.roster);
-        self.supply.handle_bank(&setup, &self.wanted);
+        self.selection.extend(&setup.channel_index);
+        self.source.handle_bank(&setup, &self.selection);
         self.intake.monitor.handle_setup(setup);
-        self.upkeep.live.send_replace(self.intake.monitor.live());
-        self.welcome(&added.iter().map(|it| it.id()).collect::<Vec<_>>())
+        self.tasks.state.send_replace(self.intake.monitor.state());
+        self.schedule_backfill(&added.iter().map(|it| it.id()).collect::<Vec<_>>())
     }
 
-    /// Counts the bank, and has the templates that are `new` to it search the past.
-    fn welcome(&mut self, new: &[&str]) -> Result<()> {
+    /// Updates the bank's metrics, and queues a search of past data with the `new` templates.
+    fn schedule_backfill(&mut self, new: &[&str]) -> Result<()> {
         let Intake {
-            monitor, archivist, ..
+            monitor,
+            archive_writer,
+            ..
         } = &mut self.intake;
         let (masters, metrics) = (&monitor.engine().setup().masters, self.service.metrics());
         let windows = masters.iter().flat_map(|it| it.template.windows());
         metrics.templates.set(masters.len() as i64);
         metrics.template_channels.set(windows.count() as i64);
-        archivist.backfill(new, monitor.missed_by_newcomers(), &mut self.project.store)
+        archive_writer.backfill(
+            new,
+            monitor.times_missed_by_new_templates(),
+            &mut self.project.store,
+        )
     }
 
     /// Works through all that the monitor has, and returns the time that the engine took.
@@ -164,7 +172,7 @@ impl Driver {
             let Some(commit) = self.intake.monitor.poll(Time::now()) else {
                 break;
             };
-            if !commit.report.is_forced {
+            if !commit.report.is_flushed {
                 let took = started.elapsed();
                 self.service
                     .metrics()
@@ -178,7 +186,7 @@ impl Driver {
         Ok(worked)
     }
 
-    /// Nobody hears of a change before it is on the disk.
+    /// Stores the report's changes, and only then publishes them.
     fn commit(&mut self, Commit { report, position }: Commit) -> Result<()> {
         let recorded = (self.recorder).record(&mut self.project.store, report, position);
         let changes = recorded.context("cannot record events")?.changes;
@@ -192,8 +200,8 @@ impl Driver {
                 .observe(latency.as_secs_f64());
         }
         if let Some(position) = position {
-            self.supply
-                .handle_needed(position.plus_seconds(-monitor.engine().memory_s()));
+            self.source
+                .handle_restart_time(position.plus_seconds(-monitor.engine().memory_s()));
         }
         Ok(())
     }
@@ -208,34 +216,35 @@ impl Driver {
             first_record,
             ..
         } = &self.intake;
-        let (channels, live) = (monitor.engine().health(), monitor.live());
+        let (channels, state) = (monitor.engine().health(), monitor.state());
         // Until the wait is over, a channel without data may only be filling its first record.
         let wait_s = self.project.settings.source.max_wait_s;
         if first_record.is_some_and(|first| first.elapsed().as_secs_f64() > wait_s) {
-            for news in self.channel_log.news(&channels) {
-                match news {
-                    News::Good(line) => info!("{line}"),
-                    News::Bad(line) => warn!("{line}"),
+            for line in self.channel_log.lines(&channels) {
+                match line {
+                    LogLine::Info(line) => info!("{line}"),
+                    LogLine::Warning(line) => warn!("{line}"),
                 }
             }
         }
-        let mut problems = self.supply.problems();
+        let mut problems = self.source.problems();
         problems.extend(
-            live.setup
+            state
+                .setup
                 .masters
                 .is_empty()
                 .then(|| "there is no template yet".to_owned()),
         );
         self.service.set_monitor(MonitorStatus {
             channels,
-            sources: self.supply.sources(),
-            data_time: live.data_time,
+            sources: self.source.sources(),
+            data_time: state.data_time,
             problems,
         });
     }
 }
 
-fn saved(store: &Store) -> Result<Option<Saved>> {
+fn saved(store: &Store) -> Result<Option<SavedState>> {
     /// No preliminary event lies further than this beyond the position. Scans may have stored
     /// years of events there.
     const UNSETTLED_S: f64 = 7200.0;
@@ -245,7 +254,7 @@ fn saved(store: &Store) -> Result<Option<Saved>> {
     info!("resuming at {position}");
     let mut preliminary = store.between(position, position.plus_seconds(UNSETTLED_S))?;
     preliminary.retain(|event| event.status == Status::Preliminary);
-    Ok(Some(Saved {
+    Ok(Some(SavedState {
         position,
         preliminary,
     }))

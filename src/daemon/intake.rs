@@ -1,24 +1,24 @@
-//! Where a monitor's data comes from, and where it goes.
+//! The interface of a monitor's source of records, and the [`Intake`] that receives them.
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use aftermatch_core::{Segment, Time};
+use aftermatch_engine::Setup;
 use anyhow::Result;
 
 use super::monitor::Monitor;
 use crate::api::{Metrics, SourceStatus};
-use crate::domain::{Segment, Time};
-use crate::engine::Setup;
-use crate::project::Wanted;
-use crate::upkeep::Archivist;
+use crate::archive::ArchiveWriter;
+use crate::channel_selection::ChannelSelection;
 
-/// SeedLink servers, or a cluster.
-pub trait Supply {
-    /// Waits a moment for data, and gives `intake` a turn's worth.
+/// Supplies a monitor with records, from SeedLink servers or from a cluster.
+pub trait RecordSource {
+    /// Waits briefly for data, and passes up to one engine step of it to `intake`.
     fn turn(&mut self, intake: &mut Intake) -> Result<Turn>;
-    fn handle_bank(&mut self, setup: &Arc<Setup>, wanted: &Wanted);
-    /// Hears from when a restart would now need data.
-    fn handle_needed(&mut self, _since: Time) {}
+    fn handle_bank(&mut self, setup: &Arc<Setup>, selection: &ChannelSelection);
+    /// Receives the time from which a restart would now need data.
+    fn handle_restart_time(&mut self, _since: Time) {}
     fn sources(&self) -> Vec<SourceStatus>;
     /// Why earthquakes may be missed now, beside the state of the sources.
     fn problems(&self) -> Vec<String> {
@@ -52,14 +52,14 @@ impl Record {
 
 pub struct Intake {
     pub monitor: Monitor,
-    pub archivist: Archivist,
+    pub archive_writer: ArchiveWriter,
     /// The zero of the monitor's clock.
     pub epoch: Instant,
     pub first_record: Option<Instant>,
 }
 
 impl Intake {
-    /// Returns whether the turn is full.
+    /// Archives the record and passes it to the monitor. Returns whether the turn has enough data.
     pub fn take(
         &mut self,
         Record {
@@ -71,13 +71,13 @@ impl Intake {
         self.first_record.get_or_insert(read_at);
         let (times, is_new) = (
             segment.start..segment.end(),
-            self.archivist.keep(&segment, &bytes),
+            self.archive_writer.keep(&segment, &bytes),
         );
         let is_late = self
             .monitor
             .handle_record(segment, read_at.duration_since(self.epoch));
         if is_new && is_late {
-            self.archivist.note_late(times, self.monitor.engine());
+            self.archive_writer.note_late(times, self.monitor.engine());
         }
         self.monitor.is_full()
     }

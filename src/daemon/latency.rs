@@ -1,23 +1,24 @@
-//! When the data that an event needed arrived.
+//! Records when data was received, to measure the latency of detections.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::domain::{Event, Phase, Time};
-use crate::templates::{Roster, TemplateSettings};
+use aftermatch_core::{Event, Phase, Time};
+use aftermatch_engine::templates::{ChannelIndex, TemplateSettings};
 
-/// For each channel: a minute of the shortest packets, and hours of the usual ones.
+/// Records remembered for each channel: a minute of the shortest packets, or hours of usual ones.
 const RECORDS_KEPT: usize = 1024;
 
-pub struct Receipts {
-    /// By the roster's numbers: what each record held and when it came, in order of arrival.
+pub struct ReceiveTimes {
+    /// For each channel of the [`ChannelIndex`]: each record's time span and when it was received,
+    /// in the order received.
     channels: Vec<VecDeque<(Range<Time>, Duration)>>,
     /// From the P and the S onset to the end of its window.
     window_ends_s: [f64; 2],
 }
 
-impl Receipts {
+impl ReceiveTimes {
     pub fn new(templates: &TemplateSettings) -> Self {
         Self {
             channels: Vec::new(),
@@ -36,11 +37,14 @@ impl Receipts {
     }
 
     /// When the last of the event's windows was completed. Of two copies, the first counts.
-    pub fn completed(&self, event: &Event, roster: &Roster) -> Option<Duration> {
+    pub fn completed(&self, event: &Event, channel_index: &ChannelIndex) -> Option<Duration> {
         let arrivals = event.picks.iter().flat_map(|pick| {
             let end = (pick.time).plus_seconds(self.window_ends_s[pick.phase as usize]);
             pick.channels.iter().filter_map(move |window| {
-                let mut records = self.channels.get(roster.number(&window.channel)?)?.iter();
+                let mut records = self
+                    .channels
+                    .get(channel_index.number(&window.channel)?)?
+                    .iter();
                 Some(records.find(|(span, _)| span.contains(&end))?.1)
             })
         });

@@ -1,22 +1,25 @@
 //! The long-running tasks, and how they stop.
 //!
-//! [`sources`] fills a bounded queue. On a thread of its own, the [`driver`] has [`links`] empty it
-//! into the [`monitor`], commits what that finds, and then publishes it. The monitor, with
-//! [`pacer`], [`resume`], [`latency`] and [`status`], decides everything and does no I/O.
-//! In a cluster, the [`roles`] share that work out.
+//! [`sources`] fills a bounded queue. On its own thread, the [`driver`] empties the queue through
+//! [`seedlink_source`] into the [`monitor`], commits the events found, and then publishes them. The
+//! monitor, [`progress`], [`resume`], [`latency`] and [`status`] make the decisions and do no I/O.
+//! In a cluster, that work is divided among the [`roles`].
 
-mod attendants;
+mod alerts;
 mod driver;
 mod intake;
 mod latency;
-mod links;
 mod monitor;
-mod pacer;
+mod pacing;
+mod progress;
 mod resume;
 mod roles;
+mod seedlink_source;
 mod shutdown;
 mod sources;
 mod status;
+mod systemd;
+mod tasks;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -36,7 +39,8 @@ pub use status::near_miss_advice;
 use crate::api::{self, MonitorStatus, Service};
 use crate::cluster::{self, Broker};
 use crate::config::Settings;
-use crate::project::{Project, inspect};
+use crate::evidence;
+use crate::project::Project;
 use crate::store::{Numbered, WriterLock};
 use driver::Driver;
 
@@ -47,8 +51,8 @@ const GRACE: Duration = Duration::from_secs(1);
 /// The time between turns when nothing arrives, and between updates of the status.
 const TICK: Duration = Duration::from_millis(250);
 
-/// Hears of each change once it is published.
-pub type Announce = fn(&Numbered);
+/// A callback that receives each change after it is published.
+pub type OnChange = fn(&Numbered);
 
 /// A live monitor that holds its data folder and its port.
 pub struct Daemon {
@@ -60,7 +64,7 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// Does all that can fail quickly, so that no error waits for the bank to load.
+    /// Opens the store and binds the port, so that such errors appear before the slow bank load.
     pub async fn open(settings: Settings) -> Result<Self> {
         settings.source.require_servers()?;
         Self::with(settings, None).await
@@ -77,7 +81,7 @@ impl Daemon {
         let service = Service::new(&settings.data_dir, settings.http.clone());
         service.set_monitor(MonitorStatus::default());
         let project = Project::open(settings)?;
-        inspect::attach_network(&project.settings, project.network.clone(), &service);
+        evidence::attach_network(&project.settings, project.network.clone(), &service);
         Ok(Self {
             lock: project.store.lock_writer()?,
             listener: listen(&service).await?,
@@ -92,7 +96,7 @@ impl Daemon {
     }
 
     /// Monitors until `stop` is cancelled or something fails.
-    pub async fn run(self, announce: Announce, stop: CancellationToken) -> Result<()> {
+    pub async fn run(self, on_change: OnChange, stop: CancellationToken) -> Result<()> {
         let Self {
             project,
             lock,
@@ -100,14 +104,14 @@ impl Daemon {
             service,
             listener,
         } = self;
-        let attendants =
-            attendants::attend(project.settings.clone(), service.clone(), stop.clone());
+        let settings = project.settings.clone();
+        let watched = service.clone();
         cluster::publish_changes(&project.settings, stop.clone(), Handle::current())?;
         let (publisher, runtime, halt) = (service.clone(), Handle::current(), stop.clone());
         let work =
-            move || Driver::load(project, lock, broker, publisher, announce, &runtime)?.run(&halt);
+            move || Driver::load(project, lock, broker, publisher, on_change, &runtime)?.run(&halt);
 
-        // The service outlives the engine, so that clients hear the last changes.
+        // The service outlives the engine, so that clients receive the last changes.
         let engine_gone = CancellationToken::new();
         let monitoring = async {
             let _gone = engine_gone.drop_guard_ref();
@@ -117,18 +121,21 @@ impl Daemon {
             let _stop = stop.drop_guard_ref();
             api::serve(listener, service, engine_gone.clone()).await
         };
-        let attending = async {
+        let reporting = async {
             let _stop = stop.drop_guard_ref();
-            attendants.await
+            alerts::start(settings, &watched, &stop)?;
+            systemd::run(watched, stop.clone()).await;
+            anyhow::Ok(())
         };
-        let (monitored, served, attended) = tokio::join!(monitoring, serving, attending);
+        let (monitored, served, reported) = tokio::join!(monitoring, serving, reporting);
         monitored?;
-        attended?;
+        reported?;
         Ok(served?)
     }
 }
 
-/// Waits until `work` ends, and then cancels `stop`; or for a moment after `stop` is cancelled.
+/// Runs `work` on a new thread, and cancels `stop` when it ends. If `stop` is cancelled first,
+/// waits for the thread no longer than [`GRACE`].
 async fn on_own_thread(
     stop: &CancellationToken,
     work: impl FnOnce() -> Result<()> + Send + 'static,

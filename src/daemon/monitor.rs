@@ -4,13 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::latency::Receipts;
-use super::resume::{Commit, Resume, Saved};
+use aftermatch_core::{Event, Segment, Time};
+use aftermatch_engine::detect::Candidate;
+use aftermatch_engine::{Engine, Progress, Setup, Step};
+
+use super::latency::ReceiveTimes;
+use super::resume::{Commit, Resume, SavedState};
+use crate::background::MonitorState;
 use crate::config::Settings;
-use crate::detect::Candidate;
-use crate::domain::{Event, Segment, Time};
-use crate::engine::{Engine, Progress, Setup, Step};
-use crate::upkeep::Live;
 
 /// A restart searches from its position. Backfill overlaps that by this much.
 const OVERLAP_S: f64 = 60.0;
@@ -21,7 +22,7 @@ const OVERLAP_S: f64 = 60.0;
 pub struct Monitor {
     engine: Engine,
     resume: Resume,
-    receipts: Receipts,
+    receive_times: ReceiveTimes,
     /// The start of the earliest record.
     first: Time,
     data_time: Option<Time>,
@@ -33,17 +34,17 @@ pub struct Monitor {
 
 enum Stream {
     Flowing,
-    /// With the last candidates of the engines that search for this one.
+    /// The data has stopped. In a cluster, this holds the shards' remaining candidates.
     Stalled(Vec<Candidate>),
-    /// Stalled, and what it held has been reported.
+    /// The data has stopped, and the pending events have been reported.
     Flushed,
 }
 
 impl Monitor {
-    pub fn new(engine: Engine, settings: &Settings, saved: Option<Saved>) -> Self {
+    pub fn new(engine: Engine, settings: &Settings, saved: Option<SavedState>) -> Self {
         Self {
             resume: Resume::new(saved, engine.memory_s()),
-            receipts: Receipts::new(&settings.templates),
+            receive_times: ReceiveTimes::new(&settings.templates),
             engine,
             first: Time::MAX,
             data_time: None,
@@ -57,19 +58,19 @@ impl Monitor {
         &self.engine
     }
 
-    /// From when data is wanted; `None` for live data alone.
+    /// The time from which to request data, or `None` for live data only.
     pub fn since(&self) -> Option<Time> {
         self.resume.since()
     }
 
-    /// Whether it is past reporting events of this origin time, because an earlier run did.
+    /// Whether an earlier run has already committed the events of this origin time.
     pub fn is_committed(&self, time: Time) -> bool {
         self.resume.is_committed(time)
     }
 
-    pub fn live(&self) -> Live {
+    pub fn state(&self) -> MonitorState {
         let is_stalled = matches!(self.stream, Stream::Flushed);
-        Live {
+        MonitorState {
             setup: Arc::clone(self.engine.setup()),
             memory_s: self.engine.memory_s(),
             data_time: self.data_time,
@@ -81,9 +82,9 @@ impl Monitor {
         }
     }
 
-    /// The origin times that a template which is added now would neither search live nor find
-    /// settled; `None` if there has never been data.
-    pub fn missed_by_newcomers(&self) -> Option<Range<Time>> {
+    /// The origin times between the settled time and the start of the live search of a template
+    /// added now. Returns `None` if there has never been data.
+    pub fn times_missed_by_new_templates(&self) -> Option<Range<Time>> {
         let settled = self.resume.position().or(self.data_time)?;
         let resumed = settled.plus_seconds(OVERLAP_S);
         Some(
@@ -99,23 +100,25 @@ impl Monitor {
         self.engine.handle_setup(setup);
     }
 
-    /// Takes a record under the name by which it `arrived`, at a time since any fixed instant.
-    /// Returns whether it is too late for the events that it bears on.
+    /// Takes a record before its aliases are resolved. `arrived` is measured from any fixed
+    /// instant. Returns whether the record came too late for the origin times whose windows it
+    /// overlaps.
     pub fn handle_record(&mut self, mut segment: Segment, arrived: Duration) -> bool {
         let (setup, start) = (self.engine.setup(), segment.start);
         segment.channel = setup.network.aliases.resolve(segment.channel);
         self.first = self.first.min(start);
-        let number = setup.roster.number(&segment.channel);
+        let number = setup.channel_index.number(&segment.channel);
         if let Some(channel) = number {
             self.intake_s += segment.end().seconds_since(start);
-            self.receipts.note(channel, start..segment.end(), arrived);
+            self.receive_times
+                .note(channel, start..segment.end(), arrived);
         }
         self.engine.handle_record(segment) || number.is_some() && self.is_committed(start)
     }
 
     /// Whether this turn has a full step's worth of data. More is better left in the queue.
     pub fn is_full(&self) -> bool {
-        let channels = self.engine.setup().roster.channels.len().max(1);
+        let channels = self.engine.setup().channel_index.channels.len().max(1);
         self.intake_s >= self.engine.step_s() * channels as f64
     }
 
@@ -124,7 +127,7 @@ impl Monitor {
         self.engine.handle_step(step);
     }
 
-    /// Ends a turn. `stall` is present while the data has stopped, with what [`Engine::force`] takes.
+    /// Ends a turn. `stall` is present while the data has stopped, with what [`Engine::flush`] takes.
     pub fn handle_progress(&mut self, progress: Progress, stall: Option<Vec<Candidate>>) {
         self.intake_s = 0.0;
         self.engine.handle_progress(progress);
@@ -146,16 +149,18 @@ impl Monitor {
             let Stream::Stalled(last) = &mut self.stream else {
                 return None;
             };
-            let report = self.engine.force(std::mem::take(last));
+            let report = self.engine.flush(std::mem::take(last));
             self.stream = Stream::Flushed;
             Some(report)
         })?;
-        Some(self.resume.admit(report, wall))
+        Some(self.resume.filter_report(report, wall))
     }
 
     /// The time since the packet that completed the event's windows arrived.
     pub fn latency(&self, event: &Event, now: Duration) -> Option<Duration> {
-        let completed = self.receipts.completed(event, &self.engine.setup().roster);
+        let completed = self
+            .receive_times
+            .completed(event, &self.engine.setup().channel_index);
         now.checked_sub(completed?)
     }
 }

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use aftermatch_core::{ChannelId, Time};
+use aftermatch_seedlink::{self as seedlink, Content, Delivery, Subscription};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -10,19 +12,17 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::resume::is_another_stream;
+use crate::channel_selection::ChannelSelection;
 use crate::config::SourceSettings;
-use crate::domain::{ChannelId, Time};
-use crate::project::Wanted;
-use crate::seedlink::{self, Content, Delivery, Subscription};
 
 /// A server that has the data asked for has usually begun to send it by now.
-const BACKLOG_PATIENCE: Duration = Duration::from_secs(3);
-/// How long live data is listened to, so that one misdated record does not tell the time.
+const BACKLOG_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long live data is sampled, so that one misdated record does not set the stream's time.
 const SAMPLING: Duration = Duration::from_secs(2);
 
-/// The most that has come from any server.
+/// The furthest stage that any server's connection has reached.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Heard {
+pub enum Received {
     Nothing,
     Greeting,
     Records,
@@ -35,10 +35,20 @@ struct Clients {
 
 impl Clients {
     /// Call it inside the runtime.
-    fn open(source: &SourceSettings, wanted: &Subscription, out: &mpsc::Sender<Delivery>) -> Self {
+    fn open(
+        source: &SourceSettings,
+        subscription: &Subscription,
+        out: &mpsc::Sender<Delivery>,
+    ) -> Self {
         let follow = |server: &String| {
             let (link, never) = (source.link.clone(), CancellationToken::new());
-            seedlink::follow(server.clone(), wanted.clone(), link, out.clone(), never)
+            seedlink::follow(
+                server.clone(),
+                subscription.clone(),
+                link,
+                out.clone(),
+                never,
+            )
         };
         Self {
             _clients: source.seedlink.iter().map(follow).collect(),
@@ -51,17 +61,17 @@ impl Clients {
 /// A server whose data is older than the time asked for sends nothing at all. So when nothing
 /// comes, a second connection finds the stream's time, and if that is earlier the stream is taken
 /// up `memory_s` before it. The first connection stays meanwhile, as its server may only be slow.
-pub async fn supply(
+pub async fn fill_queue(
     source: SourceSettings,
     mut subscription: watch::Receiver<Subscription>,
     memory_s: f64,
-    mut heard: watch::Receiver<Heard>,
+    mut received: watch::Receiver<Received>,
     queue: mpsc::Sender<Delivery>,
 ) {
     loop {
-        let wanted = subscription.borrow_and_update().clone();
+        let current = subscription.borrow_and_update().clone();
         tokio::select! {
-            () = follow(&source, wanted, memory_s, &mut heard, &queue) => return,
+            () = follow(&source, current, memory_s, &mut received, &queue) => return,
             changed = subscription.changed() => if changed.is_err() { return },
         }
     }
@@ -69,26 +79,30 @@ pub async fn supply(
 
 async fn follow(
     source: &SourceSettings,
-    mut wanted: Subscription,
+    mut subscription: Subscription,
     memory_s: f64,
-    heard: &mut watch::Receiver<Heard>,
+    received: &mut watch::Receiver<Received>,
     queue: &mpsc::Sender<Delivery>,
 ) {
-    let mut clients = Clients::open(source, &wanted, queue);
-    if let Some(since) = wanted.since.take() {
-        drop(heard.wait_for(|&heard| heard >= Heard::Greeting).await);
+    let mut clients = Clients::open(source, &subscription, queue);
+    if let Some(since) = subscription.since.take() {
+        drop(
+            received
+                .wait_for(|&received| received >= Received::Greeting)
+                .await,
+        );
         let probe = async {
-            sleep(BACKLOG_PATIENCE).await;
+            sleep(BACKLOG_TIMEOUT).await;
             warn!("no server has sent data from {since} on; asking for live data too");
-            stream_time(source, &wanted).await
+            stream_time(source, &subscription).await
         };
         let time = tokio::select! {
-            _ = heard.wait_for(|&heard| heard == Heard::Records) => None,
+            _ = received.wait_for(|&received| received == Received::Records) => None,
             time = probe => time,
         };
         if let Some(time) = time.filter(|&time| is_another_stream(time, since)) {
-            wanted.since = Some(time.plus_seconds(-memory_s));
-            clients = Clients::open(source, &wanted, queue);
+            subscription.since = Some(time.plus_seconds(-memory_s));
+            clients = Clients::open(source, &subscription, queue);
         }
     }
     queue.closed().await;
@@ -115,18 +129,18 @@ async fn stream_time(source: &SourceSettings, live: &Subscription) -> Option<Tim
 /// monitor would have stopped waiting for them.
 pub async fn survey(
     source: &SourceSettings,
-    wanted: &Wanted,
+    selection: &ChannelSelection,
     heard: &mut BTreeSet<ChannelId>,
     is_enough: impl Fn(&BTreeSet<ChannelId>) -> bool,
 ) {
     let (out, mut deliveries) = mpsc::channel(1);
-    let _clients = Clients::open(source, &wanted.subscription(None), &out);
+    let _clients = Clients::open(source, &selection.subscription(None), &out);
     let deadline = Instant::now() + Duration::from_secs_f64(source.max_wait_s);
     while !is_enough(heard)
         && let Ok(Some(delivery)) = timeout_at(deadline, deliveries.recv()).await
     {
         if let Content::Samples { segment, .. } = delivery.content {
-            heard.insert(wanted.aliases.resolve(segment.channel));
+            heard.insert(selection.aliases.resolve(segment.channel));
         }
     }
 }

@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use aftermatch_core::{ChannelHealth, ChannelId, ChannelState};
+use aftermatch_seedlink::LinkStatus;
+
 use crate::api::SourceStatus;
-use crate::domain::{ChannelHealth, ChannelId, ChannelState};
-use crate::seedlink::LinkStatus;
 
 /// Channels named in one line of the log.
 const NAMED: usize = 12;
@@ -21,12 +22,12 @@ pub fn update_source(source: &mut SourceStatus, link: LinkStatus) {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum News {
-    Good(String),
-    Bad(String),
+pub enum LogLine {
+    Info(String),
+    Warning(String),
 }
 
-/// What has been said of each channel.
+/// What was last logged about each channel.
 #[derive(Default)]
 pub struct ChannelLog {
     states: HashMap<ChannelId, ChannelState>,
@@ -35,7 +36,7 @@ pub struct ChannelLog {
 
 impl ChannelLog {
     /// One line for each state that channels have entered, and one for each new near miss.
-    pub fn news(&mut self, channels: &[ChannelHealth]) -> Vec<News> {
+    pub fn lines(&mut self, channels: &[ChannelHealth]) -> Vec<LogLine> {
         let (mut entered, mut advice) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
         for channel in channels {
             let id = &channel.id;
@@ -47,7 +48,7 @@ impl ChannelLog {
             if let Some(other) = &channel.near_miss
                 && self.near_misses.insert(id.clone(), other.clone()).as_ref() != Some(other)
             {
-                advice.push(News::Bad(near_miss_advice(id, other)));
+                advice.push(LogLine::Warning(near_miss_advice(id, other)));
             }
         }
         let lines = entered.into_iter().map(|((is_bad, state), ids)| {
@@ -55,9 +56,11 @@ impl ChannelLog {
             let more = if count > NAMED { ", ..." } else { "" };
             let names = ids[..count.min(NAMED)].join(", ");
             match (is_bad, count == all) {
-                (false, true) => News::Good(format!("all {all} channels are {state}")),
-                (false, false) => News::Good(format!("{count} now {state}: {names}{more}")),
-                (true, _) => News::Bad(format!("{count} of {all} channels {state}: {names}{more}")),
+                (false, true) => LogLine::Info(format!("all {all} channels are {state}")),
+                (false, false) => LogLine::Info(format!("{count} now {state}: {names}{more}")),
+                (true, _) => {
+                    LogLine::Warning(format!("{count} of {all} channels {state}: {names}{more}"))
+                }
             }
         });
         lines.chain(advice).collect()

@@ -1,24 +1,24 @@
-//! What the three services share: addresses, statuses, waits and limits.
+//! The HTTP handling that the three services share: URLs, status codes, retries and size limits.
 
 use std::collections::BTreeSet;
 use std::io::{self, Read};
 use std::sync::Mutex;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use ureq::http::{HeaderMap, Response};
+use aftermatch_core::Time;
+use aftermatch_net::{header_text, http_agent, retry_after};
+use ureq::http::Response;
 use ureq::{Agent, Body};
 use url::Url;
 
 use super::error::{Cause, Error};
-use crate::domain::Time;
-use crate::net::http_agent;
 
-/// A longer wait is the caller's to make.
+/// The client sleeps and retries for a `Retry-After` up to this. A longer one is returned to the
+/// caller in the error.
 const LONGEST_SLEEP: Duration = Duration::from_secs(3);
-const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
-const MOST_SLEEPS: usize = 2;
-const MOST_REDIRECTS: usize = 5;
-/// An XML reply is held whole. A page of events takes a few megabytes.
+const MAX_RETRIES: usize = 2;
+const MAX_REDIRECTS: usize = 5;
+/// An XML reply is read into memory whole. A page of events takes a few megabytes.
 const MAX_XML_BYTES: u64 = 64 << 20;
 
 /// A query's parameters.
@@ -29,11 +29,12 @@ pub struct Client {
     agent: Agent,
     base: Result<Url, &'static str>,
     timeout: Duration,
-    /// What came before the short id in the events' `publicID`s.
+    /// The prefixes seen before the short id in events' `publicID`s.
     pub(super) id_prefixes: Mutex<BTreeSet<String>>,
 }
 
-/// The address up to `/fdsnws/`, which it may include. The error never repeats the address.
+/// Parses a service's URL, and drops `/fdsnws/` and anything after it. The error never quotes the
+/// URL, which may hold a password.
 pub(super) fn base_url(text: &str) -> Result<Url, &'static str> {
     let is_web = |url: &Url| matches!(url.scheme(), "http" | "https");
     let mut url = (Url::parse(text).ok().filter(is_web))
@@ -49,8 +50,8 @@ pub(super) fn base_url(text: &str) -> Result<Url, &'static str> {
     Ok(url)
 }
 
-/// As the specifications write a time: UTC, with no zone.
-pub(super) fn spell(time: Time) -> String {
+/// Formats a time as the FDSN specifications require: in UTC, with no zone suffix.
+pub(super) fn format_time(time: Time) -> String {
     time.to_string().trim_end_matches('Z').to_owned()
 }
 
@@ -80,10 +81,11 @@ impl Client {
         let Some(reply) = self.query(service, &url, None)? else {
             return Ok(None);
         };
-        let (mut bytes, mut reader) = (Vec::new(), contents(reply).take(MAX_XML_BYTES));
+        let mut bytes = Vec::new();
+        let mut reader = decoded_body(reply).take(MAX_XML_BYTES);
         reader
             .read_to_end(&mut bytes)
-            .map_err(|error| self.broken(error))?;
+            .map_err(|error| self.transport_error(error))?;
         if reader.limit() == 0 {
             return Err(Cause::TooLarge(MAX_XML_BYTES));
         }
@@ -94,10 +96,10 @@ impl Client {
     /// The reply to a query by POST; `None` if nothing matches.
     pub(super) fn post(&self, service: &str, lines: &str) -> Result<Option<Box<dyn Read>>, Cause> {
         let reply = self.query(service, &self.url(service, "query")?, Some(lines))?;
-        Ok(reply.map(contents))
+        Ok(reply.map(decoded_body))
     }
 
-    pub(super) fn broken(&self, error: impl Into<ureq::Error>) -> Cause {
+    pub(super) fn transport_error(&self, error: impl Into<ureq::Error>) -> Cause {
         match error.into() {
             ureq::Error::Timeout(_) => Cause::Timeout(self.timeout),
             ureq::Error::Io(error) if error.kind() == io::ErrorKind::TimedOut => {
@@ -120,34 +122,34 @@ impl Client {
         url: &Url,
         lines: Option<&str>,
     ) -> Result<Option<Response<Body>>, Cause> {
-        let mut sleeps = 0;
+        let mut retries = 0;
         loop {
             let reply = self.send(url.clone(), lines)?;
             let wait = retry_after(reply.headers());
             match (reply.status().as_u16(), wait) {
                 (200, _) => return Ok(Some(reply)),
                 (204, _) => return Ok(None),
-                // It means "no data" only from a service that is there.
+                // 404 means either "no data" or a wrong URL. Asking for the version shows which.
                 (404, _) => {
                     let version = self.send(self.url(service, "version")?, None)?;
                     return match version.status().as_u16() {
                         200 => Ok(None),
-                        404 => Err(Cause::Absent),
-                        _ => Err(refusal(version)),
+                        404 => Err(Cause::NoSuchService),
+                        _ => Err(status_error(version)),
                     };
                 }
-                (429 | 503, Some(wait)) if wait <= LONGEST_SLEEP && sleeps < MOST_SLEEPS => {
-                    sleeps += 1;
+                (429 | 503, Some(wait)) if wait <= LONGEST_SLEEP && retries < MAX_RETRIES => {
+                    retries += 1;
                     std::thread::sleep(wait);
                 }
-                _ => return Err(refusal(reply)),
+                _ => return Err(status_error(reply)),
             }
         }
     }
 
     /// Follows redirects itself, since the agent would not send a POST's body again.
     fn send(&self, mut url: Url, lines: Option<&str>) -> Result<Response<Body>, Cause> {
-        for _ in 0..=MOST_REDIRECTS {
+        for _ in 0..=MAX_REDIRECTS {
             let reply = match lines {
                 Some(lines) => {
                     let request = self.agent.post(url.as_str()).content_type("text/plain");
@@ -161,8 +163,8 @@ impl Client {
                     request.config().max_redirects(0).build().call()
                 }
             };
-            let reply = reply.map_err(|error| self.broken(error))?;
-            let target = header(reply.headers(), "location").and_then(|to| url.join(to).ok());
+            let reply = reply.map_err(|error| self.transport_error(error))?;
+            let target = header_text(reply.headers(), "location").and_then(|to| url.join(to).ok());
             match (reply.status().as_u16(), target) {
                 (301 | 302 | 307 | 308, Some(target)) => url = target,
                 _ => return Ok(reply),
@@ -172,12 +174,8 @@ impl Client {
     }
 }
 
-fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    Some(headers.get(name)?.to_str().ok()?.trim())
-}
-
-fn contents(reply: Response<Body>) -> Box<dyn Read> {
-    let is_gzipped = header(reply.headers(), "content-encoding") == Some("gzip");
+fn decoded_body(reply: Response<Body>) -> Box<dyn Read> {
+    let is_gzipped = header_text(reply.headers(), "content-encoding") == Some("gzip");
     let reader = reply.into_body().into_reader();
     match is_gzipped {
         true => Box::new(flate2::read::GzDecoder::new(reader)),
@@ -185,32 +183,20 @@ fn contents(reply: Response<Body>) -> Box<dyn Read> {
     }
 }
 
-/// Seconds, or a date. A date is held against the server's own clock, since ours may differ.
-fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let date = |name| httpdate::parse_http_date(header(headers, name)?).ok();
-    let wait = match header(headers, "retry-after")?.parse() {
-        Ok(seconds) => Duration::from_secs(seconds),
-        Err(_) => {
-            let now = date("date").unwrap_or_else(SystemTime::now);
-            date("retry-after")?.duration_since(now).unwrap_or_default()
-        }
-    };
-    Some(wait.min(LONGEST_WAIT))
-}
-
-fn refusal(reply: Response<Body>) -> Cause {
-    let (status, retry_after) = (reply.status(), retry_after(reply.headers()));
+fn status_error(reply: Response<Body>) -> Cause {
+    let status = reply.status();
+    let retry_after = retry_after(reply.headers());
     let mut bytes = Vec::new();
-    // The status is the error. The words only add to it, if they come.
-    drop(contents(reply).take(400).read_to_end(&mut bytes));
+    // The body only adds detail to the status, so a failure to read it is ignored.
+    drop(decoded_body(reply).take(400).read_to_end(&mut bytes));
     let text = String::from_utf8_lossy(&bytes).replace(char::is_control, " ");
-    // The specified form opens with the status, and ends by repeating the request.
+    // A standard FDSN error body starts with the status and ends by repeating the request.
     let text = text.trim_start_matches(&format!("Error {}:", status.as_u16()));
     let text = text
         .trim_start()
         .trim_start_matches(status.canonical_reason().unwrap_or(" "));
-    let said = text.split("Usage details").next().unwrap_or_default();
-    let words: Vec<_> = said.split_whitespace().collect();
+    let message = text.split("Usage details").next().unwrap_or_default();
+    let words: Vec<_> = message.split_whitespace().collect();
     let detail = match words.first() {
         Some(first) if !first.starts_with('<') => format!(": {}", words.join(" ")),
         _ => String::new(),
@@ -229,7 +215,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(256))]
+        #![proptest_config(aftermatch_core::testing::seeded(256))]
 
         #[test]
         fn an_address_ends_before_fdsnws_however_much_of_it_is_given(
@@ -237,18 +223,6 @@ mod tests {
             rest in "(/|/fdsnws(/event(/1(/query)?)?)?/?)?([?#][a-z=/]{0,9})?",
         ) {
             prop_assert_eq!(base_url(&(base.clone() + &rest)).map(String::from), Ok(base + "/"));
-        }
-
-        #[test]
-        fn any_retry_after_is_ignored_or_a_day_at_most(
-            text in "-?[0-9]{1,22}|(Sun|Mon), [0-3][0-9] Jan [1-9][0-9]{3} 00:00:00 GMT|[ -~]{0,9}",
-        ) {
-            let headers = HeaderMap::from_iter([(ureq::http::header::RETRY_AFTER, text.parse().unwrap())]);
-            let wait = retry_after(&headers);
-            prop_assert!(wait <= Some(LONGEST_WAIT));
-            if let Ok(seconds @ ..=86_400) = text.parse() {
-                prop_assert_eq!(wait, Some(Duration::from_secs(seconds)));
-            }
         }
     }
 }

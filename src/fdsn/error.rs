@@ -1,11 +1,11 @@
-//! Why a service gave no answer.
+//! Why a request to an FDSN service failed.
 
 use std::time::Duration;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{service}: {cause}")]
 pub struct Error {
-    /// Its name and address.
+    /// The service's name and URL.
     pub(super) service: String,
     pub(super) cause: Cause,
 }
@@ -15,7 +15,7 @@ pub(super) enum Cause {
     #[error("its address {0}")]
     Address(&'static str),
     #[error("no such service is there; give the address that comes before /fdsnws/")]
-    Absent,
+    NoSuchService,
     #[error("it gave no full reply in {} s", .0.as_secs_f64())]
     Timeout(Duration),
     #[error("the connection failed: {0}")]
@@ -23,7 +23,7 @@ pub(super) enum Cause {
     #[error("it answered {status}{detail}")]
     Status {
         status: ureq::http::StatusCode,
-        /// Empty, or a colon and the reply's opening words.
+        /// Either empty, or a colon followed by the start of the response body.
         detail: String,
         retry_after: Option<Duration>,
     },
@@ -34,7 +34,7 @@ pub(super) enum Cause {
 }
 
 impl Error {
-    /// How long the service asked to be left alone, a day at most.
+    /// The delay that the service asked for with `Retry-After`, up to a day.
     pub fn retry_after(&self) -> Option<Duration> {
         match self.cause {
             Cause::Status { retry_after, .. } => retry_after,
@@ -52,7 +52,7 @@ impl Cause {
     }
 
     /// Whether a smaller request may succeed.
-    pub fn is_too_much(&self) -> bool {
+    pub fn is_too_large(&self) -> bool {
         matches!(self, Self::TooLarge(_)) || self.status() == Some(413)
     }
 

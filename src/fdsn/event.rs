@@ -1,17 +1,20 @@
-//! fdsnws-event. Replies are QuakeML: text is optional, and often lacks the event's type.
+//! fdsnws-event. Replies are requested as QuakeML, because services need not support the text
+//! format, and it often lacks the event type.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::PoisonError;
 
-use super::client::{Client, Parameters, spell};
+use aftermatch_core::{KnownEvent, Position, Time};
+use aftermatch_formats::text::{Reported, events_in_reply};
+
+use super::client::{Client, Parameters, format_time};
 use super::error::{Cause, Error};
 use super::region;
-use crate::domain::{KnownEvent, Position, Time};
-use crate::formats::text::{Reported, events_in_reply};
 
 const SERVICE: &str = "event";
 const PAGE_EVENTS: usize = 1000;
-/// A service may cut a page shorter than it was asked to, but hardly below this.
+/// A service may return fewer events than the requested limit even when more match. A page with at
+/// least this many is assumed to be incomplete.
 const SHORTEST_FULL_PAGE: usize = 100;
 /// Pages overlap by this, since a service may round the times that it gives.
 const OVERLAP_S: f64 = 0.01;
@@ -47,7 +50,7 @@ impl Client {
         }
         let mut events = Vec::new();
         for (public_id, reported) in listed {
-            self.note_prefix(&public_id, &reported.id);
+            self.remember_id_prefix(&public_id, &reported.id);
             match reported.event {
                 Ok(event) if query.centre.epicentral_km(&event.position) > query.radius_km => {}
                 Ok(event) => events.push((public_id, event, reported.withdrawn)),
@@ -83,8 +86,11 @@ impl Client {
         let mut spans = vec![(query.start, query.end)];
         while let Some((start, end)) = spans.pop() {
             let mut parameters = filter.clone();
-            parameters.extend([("orderby", "time".into()), ("starttime", spell(start))]);
-            parameters.extend(end.map(|end| ("endtime", spell(end))));
+            parameters.extend([
+                ("orderby", "time".into()),
+                ("starttime", format_time(start)),
+            ]);
+            parameters.extend(end.map(|end| ("endtime", format_time(end))));
             parameters.extend(limit.map(|limit| ("limit", limit.to_string())));
             let length_s = end.unwrap_or_else(Time::now).seconds_since(start);
             let page = match self.page(&parameters) {
@@ -92,7 +98,7 @@ impl Client {
                     spans.push((start, end));
                     continue;
                 }
-                Err(cause) if cause.is_too_much() && length_s > 1.0 => {
+                Err(cause) if cause.is_too_large() && length_s > 1.0 => {
                     let middle = start.plus_seconds(length_s / 2.0);
                     spans.extend([(start, Some(middle)), (middle, end)]);
                     continue;
@@ -125,11 +131,11 @@ impl Client {
     fn page(&self, parameters: &Parameters) -> Result<Vec<Reported>, Cause> {
         let reply = self.get(SERVICE, parameters)?;
         reply.map_or(Ok(Vec::new()), |xml| {
-            events_in_reply(&xml).map_err(Cause::Unusable)
+            events_in_reply(&xml).map_err(|reason| Cause::Unusable(reason.to_string()))
         })
     }
 
-    fn note_prefix(&self, public_id: &str, id: &str) {
+    fn remember_id_prefix(&self, public_id: &str, id: &str) {
         let mut prefixes = self
             .id_prefixes
             .lock()
@@ -140,7 +146,8 @@ impl Client {
         }
     }
 
-    /// Some services know an event only by its whole `publicID`, and have no data for less.
+    /// Looks an event up by its short id, then with each known prefix, because some services accept
+    /// only the whole `publicID`.
     fn find(&self, id: &str) -> Result<Option<AgencyEvent>, Cause> {
         let prefixes = self
             .id_prefixes
@@ -178,7 +185,7 @@ impl Client {
         let bare = vec![("eventid", id.to_owned())];
         let full = [bare.clone(), vec![("includearrivals", "true".into())]].concat();
         let page = match self.page(&full) {
-            Err(cause) if cause.is_bad_request() || cause.is_too_much() => self.page(&bare),
+            Err(cause) if cause.is_bad_request() || cause.is_too_large() => self.page(&bare),
             page => page,
         };
         match page {

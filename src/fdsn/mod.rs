@@ -1,6 +1,7 @@
 //! Clients of the FDSN web services: event, station and dataselect.
 //!
-//! They send only the parameters that every service must take, or do without those it refuses.
+//! They rely only on the parameters that every service must support. If a service refuses an
+//! optional parameter, the request is repeated without it.
 
 mod client;
 mod dataselect;

@@ -1,9 +1,12 @@
-//! A circle as boxes, since every service must take a box and need not take a radius.
+//! Covers a circle with latitude-longitude boxes, because every service must support a box and
+//! support for a radius is optional.
+
+use aftermatch_core::{DEGREE_KM, Position};
 
 use super::client::Parameters;
-use crate::domain::{DEGREE_KM, Position};
 
-/// Two where the circle crosses the antimeridian, which services treat in different ways.
+/// Returns one box, or two if the circle crosses the antimeridian, since services differ in how
+/// they treat a box that crosses it.
 pub fn boxes(centre: &Position, radius_km: f64) -> Vec<Parameters> {
     let radius = radius_km / DEGREE_KM;
     let holds_a_pole = centre.latitude.abs() + radius >= 90.0;
@@ -35,10 +38,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::domain::Offset;
+    use aftermatch_core::Offset;
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(512))]
+        #![proptest_config(aftermatch_core::testing::seeded(512))]
 
         #[test]
         fn the_boxes_hold_the_circle_anywhere_on_earth(

@@ -1,18 +1,19 @@
 //! The `[data_center]` and `[agency]` tables.
 
+use aftermatch_core::{SettingError, within};
 use serde::{Deserialize, Serialize};
 
 use super::client::base_url;
-use crate::domain::within;
 
-/// Where waveforms come from that neither the files nor the archive have.
+/// The data centre to ask for waveforms that are in neither the local files nor the archive.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct DataCenterSettings {
     /// What comes before `/fdsnws/`.
     pub url: Option<String>,
     pub timeout_s: f64,
-    /// How long a hole is left for SeedLink to fill, and the first wait between attempts.
+    /// How long to wait for SeedLink to fill a gap before asking the data centre. It is also the
+    /// first wait between attempts.
     pub fill_after_s: f64,
 }
 
@@ -58,7 +59,7 @@ impl Default for AgencySettings {
 }
 
 impl DataCenterSettings {
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), SettingError> {
         check_url("data_center", self.url.as_deref())?;
         within("data_center.timeout_s", self.timeout_s, 0.1..=3600.0)?;
         within(
@@ -70,18 +71,17 @@ impl DataCenterSettings {
 }
 
 impl AgencySettings {
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), SettingError> {
         check_url("agency", self.url.as_deref())?;
         within("agency.latitude", self.latitude, -90.0..=90.0)?;
         within("agency.longitude", self.longitude, -180.0..=180.0)?;
         within("agency.radius_km", self.radius_km, 0.001..=20_100.0)?;
         let region = [self.latitude, self.longitude, self.radius_km];
         if region.contains(&None) && region != [None; 3] {
-            return Err(
-                "agency.latitude, longitude and radius_km go together; give all three, \
-                        or none for a circle around the stations"
-                    .into(),
-            );
+            return Err(SettingError::invalid(
+                "agency.latitude, longitude and radius_km",
+                "go together; give all three, or none for a circle around the stations",
+            ));
         }
         within("agency.min_magnitude", self.min_magnitude, -9.0..=10.0)?;
         let least = self.min_magnitude.unwrap_or(-9.0);
@@ -91,11 +91,11 @@ impl AgencySettings {
     }
 }
 
-fn check_url(table: &str, url: Option<&str>) -> Result<(), String> {
+fn check_url(table: &str, url: Option<&str>) -> Result<(), SettingError> {
     let checked = url.map(base_url).transpose();
     checked
         .map(drop)
-        .map_err(|cause| format!("{table}.url {cause}"))
+        .map_err(|problem| SettingError::invalid(format!("{table}.url"), problem))
 }
 
 #[cfg(test)]
@@ -118,7 +118,8 @@ mod tests {
             let error = toml::from_str::<AgencySettings>(text)
                 .unwrap()
                 .validate()
-                .unwrap_err();
+                .unwrap_err()
+                .to_string();
             let key = text.split(' ').next().unwrap();
             assert!(error.starts_with(&format!("agency.{key}")), "{error}");
             assert!(!error.contains("hunter2"), "{error}");

@@ -1,10 +1,11 @@
 //! fdsnws-station.
 
-use super::client::{Client, spell};
+use aftermatch_core::{Position, Site, Time};
+use aftermatch_formats::text::stations_in_reply;
+
+use super::client::{Client, format_time};
 use super::error::{Cause, Error};
 use super::region;
-use crate::domain::{Position, Site, Time};
-use crate::formats::text::stations_in_reply;
 
 const SERVICE: &str = "station";
 
@@ -24,13 +25,13 @@ impl Client {
             let wanted = [
                 ("level", "channel"),
                 ("channel", channels),
-                ("starttime", &spell(since)),
+                ("starttime", &format_time(since)),
             ];
             query.extend(wanted.map(|(name, value)| (name, value.to_owned())));
             if let Some(xml) = self.get(SERVICE, &query).map_err(error)? {
                 sites.extend(
                     stations_in_reply(&xml)
-                        .map_err(Cause::Unusable)
+                        .map_err(|reason| Cause::Unusable(reason.to_string()))
                         .map_err(error)?,
                 );
             }

@@ -2,10 +2,11 @@ use std::io::Write;
 use std::ops::Range;
 use std::time::Duration;
 
+use aftermatch_core::{ChannelId, Position, Segment, Time};
+use aftermatch_formats::waveform::miniseed;
+
 use super::mock::{Mock, MockChannel, MockEvent, Quirks};
 use super::*;
-use crate::domain::{ChannelId, Position, Segment, Time};
-use crate::formats::waveform::miniseed;
 
 /// On the antimeridian.
 const CENTRE: Position = Position {
@@ -133,9 +134,9 @@ fn a_deleted_event_is_none_but_a_wrong_address_or_an_outage_is_an_error() {
         mock.script(status, &[], b"");
         assert_eq!(client.event("ev0").unwrap(), None);
     }
-    let astray = Client::new(&(mock.url() + "/elsewhere"), Duration::from_secs(60));
+    let wrong_address = Client::new(&(mock.url() + "/elsewhere"), Duration::from_secs(60));
     assert!(
-        astray
+        wrong_address
             .event("ev0")
             .unwrap_err()
             .to_string()

@@ -1,41 +1,44 @@
-//! Work on the archive that outlives a restart: time to search again, and holes to fill.
+//! Queued work that survives a restart: rescans of the archive, and holes in it to be filled.
 
 use std::collections::HashSet;
 use std::ops::Range;
 
+use aftermatch_core::{ChannelId, Rescan, Time};
 use rusqlite::{Row, params};
 
-use super::events::variant;
-use super::{Cause, Error, Store};
-use crate::domain::{ChannelId, Rescan, Time};
+use super::{Cause, Error, Store, parse_variant};
 
-/// Searches closer than this are made one, as each must begin about as long before its time.
-const JOINED_NS: i64 = 600_000_000_000;
+/// Rescans closer than this are merged, because each needs about this much data before its start.
+const MERGE_GAP_NS: i64 = 600_000_000_000;
 
+/// A queued rescan.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Job {
     pub number: i64,
     pub rescan: Rescan,
+    /// Whether a worker has begun it. From then on its time range is not widened.
     pub is_taken: bool,
 }
 
+/// A gap in one channel of the archive, to be requested from a data centre.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Hole {
     /// `None` until it is stored.
     pub number: Option<i64>,
-    /// As it arrives.
+    /// The id under which the channel's records arrive, before any alias is applied.
     pub channel: ChannelId,
     pub times: Range<Time>,
     /// When to ask for it, on the wall clock.
     pub due: Time,
-    /// Answers that left some of it missing.
+    /// The number of replies that left some of it missing.
     pub attempts: u32,
     /// How much was missing when it was last asked for.
     pub missing_s: Option<f64>,
 }
 
 impl Store {
-    /// Widens a like one that nobody has begun, if there is one near.
+    /// Queues a rescan. If a nearby job with the same cause and template has not been begun, that
+    /// job is widened instead.
     pub fn add_rescan(&mut self, rescan: &Rescan) -> Result<(), Error> {
         let Rescan {
             cause,
@@ -49,7 +52,7 @@ impl Store {
             "UPDATE rescans SET from_ns = min(from_ns, ?3), reached_ns = min(reached_ns, ?3),
                  until_ns = max(until_ns, ?4)
              WHERE number = (SELECT number FROM rescans WHERE cause = ?1 AND template IS ?2
-                 AND NOT is_taken AND ?3 < until_ns + {JOINED_NS} AND ?4 > from_ns - {JOINED_NS})"
+                 AND NOT is_taken AND ?3 < until_ns + {MERGE_GAP_NS} AND ?4 > from_ns - {MERGE_GAP_NS})"
         );
         let add = "INSERT INTO rescans (cause, template, from_ns, until_ns, reached_ns)
                    VALUES (?1, ?2, ?3, ?4, ?3)";
@@ -61,7 +64,7 @@ impl Store {
         })
     }
 
-    /// The unfinished ones, in the order in which they were added.
+    /// The unfinished jobs, in the order in which they were added.
     pub fn jobs(&self) -> Result<Vec<Job>, Error> {
         let sql = "SELECT number, cause, template, from_ns, until_ns, reached_ns, is_taken
                    FROM rescans ORDER BY number";
@@ -69,7 +72,7 @@ impl Store {
             Ok(Job {
                 number: row.get(0)?,
                 rescan: Rescan {
-                    cause: variant(&row.get::<_, String>(1)?)?,
+                    cause: parse_variant(&row.get::<_, String>(1)?)?,
                     template: row.get(2)?,
                     from: time(row, 3)?,
                     until: time(row, 4)?,
@@ -80,7 +83,7 @@ impl Store {
         })
     }
 
-    /// Marks jobs as begun, and as done up to `reached`. Those that this finishes go.
+    /// Marks jobs as begun and as done up to `reached`, and deletes those that are then finished.
     pub fn advance_jobs(&mut self, numbers: &[i64], reached: Time) -> Result<(), Error> {
         let sql =
             "UPDATE rescans SET is_taken = 1, reached_ns = max(reached_ns, ?) WHERE number = ?";
@@ -93,7 +96,7 @@ impl Store {
         })
     }
 
-    /// Leaves out of every template's job the time before the archive's `start`.
+    /// Removes the time before the archive's `start` from every job that is for one template.
     pub fn clip_jobs(&mut self, start: Time) -> Result<(), Error> {
         let sql = "UPDATE rescans SET from_ns = ?1, reached_ns = ?1
                    WHERE reached_ns < ?1 AND template IS NOT NULL";
@@ -104,7 +107,7 @@ impl Store {
         })
     }
 
-    /// The templates that are new or changed, and that no live monitor has taken up yet.
+    /// The templates that are new or changed, and that no live monitor has loaded yet.
     pub fn unwatched(&self) -> Result<HashSet<String>, Error> {
         self.rows("SELECT id FROM unwatched", [], |row| Ok(row.get(0)?))
     }
@@ -142,14 +145,14 @@ impl Store {
         self.write(|db| Ok(db.prepare_cached(sql)?.execute([hole.number]).map(drop)?))
     }
 
-    /// The `most` that have been due longest.
-    pub fn due_holes(&self, now: Time, most: u32) -> Result<Vec<Hole>, Error> {
+    /// The `limit` holes that have been due for longest.
+    pub fn due_holes(&self, now: Time, limit: u32) -> Result<Vec<Hole>, Error> {
         let sql = "SELECT number, channel, from_ns, until_ns, due_ns, attempts, missing_s
                    FROM holes WHERE due_ns <= ? ORDER BY due_ns LIMIT ?";
-        self.rows(sql, params![now.nanos(), most], |row| {
+        self.rows(sql, params![now.nanos(), limit], |row| {
             Ok(Hole {
                 number: row.get(0)?,
-                channel: variant(&row.get::<_, String>(1)?)?,
+                channel: parse_variant(&row.get::<_, String>(1)?)?,
                 times: time(row, 2)?..time(row, 3)?,
                 due: time(row, 4)?,
                 attempts: row.get(5)?,

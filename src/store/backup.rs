@@ -28,34 +28,34 @@ impl Store {
 
 fn open_existing(path: &Path) -> Result<Connection, Cause> {
     if !path.try_exists()? {
-        return Err(Cause::Absent);
+        return Err(Cause::Missing);
     }
-    // A connection that only reads could not recover the log that a crash has left.
+    // A read-only connection could not recover the write-ahead log after a crash.
     let db = Connection::open_with_flags(absolute(path)?, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     match schema::recognise(&db, schema::MIGRATIONS)? {
-        0 => Err(Cause::Absent),
+        0 => Err(Cause::Missing),
         _ => Ok(db),
     }
 }
 
-/// The copy gets the store's name only when it is whole, checked and on the disk.
+/// The copy gets the store's file name only when it is complete, checked and synced to disk.
 fn copy(db: &Connection, source: &Path, destination: &Path) -> Result<u64, Cause> {
     fs::create_dir_all(destination)?;
     let folder = absolute(destination)?;
     if fs::read_dir(&folder)?.next().is_some() {
-        return Err(Cause::Occupied);
+        return Err(Cause::NotEmpty);
     }
-    // A folder, so that SQLite's journal goes with it.
+    // A temporary folder is used, so that SQLite's journal is removed together with the copy.
     let scratch = tempfile::Builder::new()
         .prefix("unfinished-")
         .tempdir_in(&folder)?;
     let copy = scratch.path().join(STORE_FILE);
     let name = copy.as_os_str().as_encoded_bytes();
     db.execute("VACUUM INTO CAST(? AS TEXT)", [name])?;
-    let verdict: String =
+    let integrity: String =
         open_existing(&copy)?.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
-    if verdict != "ok" {
-        return Err(Cause::Damaged(verdict));
+    if integrity != "ok" {
+        return Err(Cause::Damaged(integrity));
     }
     let file = File::options().write(true).open(&copy)?;
     // Some removable disks have no permissions, and some systems cannot sync a folder.
@@ -75,7 +75,7 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::domain::{Action, Change, Event, Time};
+    use aftermatch_core::{Action, Change, Event, Time};
 
     /// Batch N holds three events, and moves the position to N.
     fn commit_batch(store: &mut Store, batch: i64) {
@@ -128,7 +128,7 @@ mod tests {
         assert!(refusal(&data, &data).contains("not empty"));
         assert!(refusal(&absent, &copy).contains("no store here"));
 
-        // The header and the schema stay sound, so the damage shows only when it is read.
+        // The header and the schema stay valid, so the damage shows only when a table is read.
         let mut bytes = fs::read(data.join(STORE_FILE)).unwrap();
         bytes[4096..4200].fill(0xff);
         fs::write(data.join(STORE_FILE), &bytes).unwrap();

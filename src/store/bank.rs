@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use rusqlite::Connection;
-
-use super::{Cause, Error, Store, from_json, to_json};
-use crate::domain::{
+use aftermatch_core::{
     Entry, Event, KnownEvent, Lineage, Recording, Segment, TemplateListing, TemplateSource,
     TemplateState, TemplateSummary,
 };
+use rusqlite::Connection;
+
+use super::{Cause, Error, Store, from_json, to_json};
 
 /// Why an operator's change to the bank cannot be made.
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -23,9 +23,9 @@ pub enum Denied {
     NoWaveforms(String),
 }
 
-/// What an operator may do.
+/// The changes that an operator can make to the bank.
 impl Store {
-    /// Leaves the cutting to whoever next loads the bank.
+    /// Adds a known earthquake as a pending template. It is cut when the bank is next loaded.
     pub fn add_known(&mut self, event: KnownEvent) -> Result<Result<(), Denied>, Error> {
         self.atomically(|store| match store.check_unused(&event.id)? {
             Ok(()) => store
@@ -66,7 +66,7 @@ impl Store {
             .ok_or_else(|| Denied::NoTemplate(id.to_owned())))
     }
 
-    /// The id of a template that has been retired, or has failed, may be used again.
+    /// Checks that `id` is free. The id of a retired or failed template may be used again.
     pub fn check_unused(&self, id: &str) -> Result<Result<(), Denied>, Error> {
         let sql = "SELECT 1 FROM bank_summary WHERE template ->> 'id' = ?";
         let is_unused = match self.entry(id)? {
@@ -80,7 +80,7 @@ impl Store {
 }
 
 impl Store {
-    /// By id.
+    /// All entries, ordered by id.
     pub fn entries(&self) -> Result<Vec<Entry>, Error> {
         self.rows("SELECT entry FROM bank ORDER BY id", [], from_json)
     }
@@ -89,17 +89,17 @@ impl Store {
         self.row("SELECT entry FROM bank WHERE id = ?", [id], from_json)
     }
 
-    /// Replaces any with its id.
+    /// Stores an entry, replacing any with its id.
     pub fn put_entry(&mut self, entry: &Entry) -> Result<(), Error> {
         self.write(|db| {
             let id = &entry.event.id;
             let mut put = db.prepare_cached("REPLACE INTO bank VALUES (?, ?)")?;
             put.execute([id, &to_json(id, entry)?])?;
-            raise_version(db)
+            increment_version(db)
         })
     }
 
-    /// Differs whenever the entries do.
+    /// A counter that increases whenever an entry changes.
     pub fn bank_version(&self) -> Result<i64, Error> {
         let version = self.row(
             "SELECT version FROM bank_version",
@@ -109,7 +109,8 @@ impl Store {
         Ok(version.unwrap_or_default())
     }
 
-    /// Switches a template off with `Some` state and reason, or on again. Returns whether it exists.
+    /// Switches a template off if `off` gives a state and a reason, and otherwise on. Returns
+    /// whether the template exists.
     pub fn switch_template(
         &mut self,
         id: &str,
@@ -140,7 +141,7 @@ impl Store {
         match entry.source {
             TemplateSource::Catalog => self.write(|db| {
                 db.execute("DELETE FROM bank WHERE id = ?", [&id])?;
-                raise_version(db)
+                increment_version(db)
             })?,
             _ => self.put_entry(&entry.with_state(TemplateState::Pending, None))?,
         }
@@ -159,13 +160,13 @@ impl Store {
         Ok(Lineage::of(&event.template, inherited.as_ref(), own_km))
     }
 
-    /// Stores a template whose samples are at hand.
+    /// Stores a template whose samples are already cut, together with its entry.
     pub fn enlist(&mut self, entry: Entry, segments: Vec<Segment>) -> Result<(), Error> {
         let recording = Recording {
             event: entry.event.clone(),
             segments,
         };
-        // Nothing cuts it again, so its recipe has only to differ when its origin does.
+        // It is never cut again, so its recipe only needs to change when its origin does.
         let recipe = format!(
             "{} {:?}",
             entry.event.time,
@@ -177,7 +178,7 @@ impl Store {
         })
     }
 
-    /// The stored events that matched a template best.
+    /// The stored events whose best match is this template.
     pub fn detections(&self, template: &str) -> Result<Vec<Event>, Error> {
         let sql = "SELECT event FROM events JOIN changes USING (seq) WHERE template = ?";
         self.rows(sql, [template], from_json)
@@ -240,7 +241,7 @@ impl Store {
     }
 }
 
-fn raise_version(db: &Connection) -> Result<(), Cause> {
+fn increment_version(db: &Connection) -> Result<(), Cause> {
     db.prepare_cached("UPDATE bank_version SET version = version + 1")?
         .execute([])?;
     Ok(())

@@ -1,7 +1,8 @@
-//! Packing segments into bytes without losing a bit. `docs/storage.md` gives the layout.
+//! Lossless packing of segments into bytes. `docs/storage.md` gives the layout.
+
+use aftermatch_core::{Segment, Time};
 
 use super::Cause;
-use crate::domain::{Segment, Time};
 
 const VERSION: u8 = 1;
 
@@ -9,8 +10,8 @@ const DELTAS: u8 = 0;
 const FLOAT32: u8 = 1;
 const FLOAT64: u8 = 2;
 
-/// Differences share a bit width in blocks this long: short enough that an arrival does not
-/// widen the quiet before it, long enough that the width's byte costs little.
+/// Each block of this many differences has one bit width. It is short enough that an arrival does
+/// not widen the noise before it, and long enough that the width's byte costs little.
 const BLOCK: usize = 64;
 
 pub fn pack(segments: &[Segment]) -> Vec<u8> {
@@ -30,11 +31,15 @@ pub fn pack(segments: &[Segment]) -> Vec<u8> {
 
 fn pack_samples(samples: &[f64], out: &mut Vec<u8>) {
     // Comparing bits keeps negative zero and NaN.
-    let survive = |trip: fn(f64) -> f64| samples.iter().all(|&x| trip(x).to_bits() == x.to_bits());
-    if survive(|x| f64::from(x as i32)) {
+    let is_lossless = |round_trip: fn(f64) -> f64| {
+        samples
+            .iter()
+            .all(|&x| round_trip(x).to_bits() == x.to_bits())
+    };
+    if is_lossless(|x| f64::from(x as i32)) {
         out.push(DELTAS);
         pack_deltas(samples, out);
-    } else if survive(|x| f64::from(x as f32)) {
+    } else if is_lossless(|x| f64::from(x as f32)) {
         out.push(FLOAT32);
         out.extend(samples.iter().flat_map(|&x| (x as f32).to_le_bytes()));
     } else {
@@ -44,7 +49,7 @@ fn pack_samples(samples: &[f64], out: &mut Vec<u8>) {
 }
 
 fn pack_deltas(samples: &[f64], out: &mut Vec<u8>) {
-    // The first sample stands alone, or a sensor's offset would widen the first block.
+    // The first sample is stored separately, or a sensor's offset would widen the first block.
     let mut previous = samples.first().map_or(0, |&x| x as i32);
     out.extend(previous.to_le_bytes());
     for block in samples.chunks(BLOCK) {
@@ -56,16 +61,16 @@ fn pack_deltas(samples: &[f64], out: &mut Vec<u8>) {
         }
         let width = u32::BITS - zigzags.iter().fold(0, |all, z| all | z).leading_zeros();
         out.push(width as u8);
-        let (mut bits, mut held) = (0_u64, 0);
+        let (mut bits, mut bit_count) = (0_u64, 0);
         for &zigzag in &zigzags[..block.len()] {
-            bits |= u64::from(zigzag) << held;
-            held += width;
-            if held >= 32 {
+            bits |= u64::from(zigzag) << bit_count;
+            bit_count += width;
+            if bit_count >= 32 {
                 out.extend((bits as u32).to_le_bytes());
-                (bits, held) = (bits >> 32, held - 32);
+                (bits, bit_count) = (bits >> 32, bit_count - 32);
             }
         }
-        out.extend(&bits.to_le_bytes()[..held.div_ceil(8) as usize]);
+        out.extend(&bits.to_le_bytes()[..bit_count.div_ceil(8) as usize]);
     }
 }
 
@@ -125,7 +130,7 @@ impl<'a> Reader<'a> {
             return None;
         }
         let mut samples = Vec::with_capacity(count);
-        // With room to spare, every difference is one unaligned load, a shift and a mask.
+        // With padding, every difference is one unaligned load, a shift and a mask.
         let mut padded = [0_u8; 4 * BLOCK + 8];
         while samples.len() < count {
             let length = BLOCK.min(count - samples.len());
@@ -137,7 +142,7 @@ impl<'a> Reader<'a> {
             let mask = (1_u64 << width) - 1;
             samples.extend((0..length).map(|i| {
                 let bit = i * width;
-                // The remainder changes nothing, but spares the bounds check.
+                // The `%` never changes the index, but lets the compiler omit the bounds check.
                 let word = padded[bit / 8 % (4 * BLOCK)..].first_chunk();
                 let word = u64::from_le_bytes(*word.expect("the block is padded"));
                 let zigzag = ((word >> (bit % 8)) & mask) as u32;
@@ -168,7 +173,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use aftermatch_core::testing::seeded;
 
     fn segment(samples: Vec<f64>) -> Segment {
         Segment {

@@ -1,11 +1,10 @@
-//! What can go wrong with the store, and what to do about it.
+//! The store's errors. Each message says what to do.
 
 use std::io;
 use std::path::{Path, PathBuf};
 
+use aftermatch_formats::waveform::miniseed;
 use rusqlite::ErrorCode;
-
-use crate::formats::waveform::miniseed;
 
 /// A failure of the store. A write that fails has changed nothing.
 #[derive(Debug, thiserror::Error)]
@@ -35,9 +34,9 @@ pub(super) enum Cause {
     #[error("`{0}` cannot be stored, as it holds a number that is not finite ({1})")]
     Unstorable(String, serde_json::Error),
     #[error("there is no store here; check data_dir or --data-dir")]
-    Absent,
+    Missing,
     #[error("this folder is not empty, and a backup overwrites nothing; name a new one")]
-    Occupied,
+    NotEmpty,
     #[error("a record of {0} cannot be archived: {1}")]
     Record(String, miniseed::Error),
     #[error("{0}; check the data folder's path, permissions and free space")]

@@ -1,12 +1,14 @@
 //! Events and the log of their changes.
 
+use aftermatch_core::{Action, Change, Event, Method, Review, Segment, Status, Time};
 use rusqlite::{Connection, OptionalExtension, Row, params};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
-use serde::de::value::StrDeserializer;
 
-use super::{Cause, Error, Store, codec, from_json, to_json};
-use crate::domain::{Action, Change, Event, Segment, Status, Time};
+use super::{Cause, Error, Store, codec, from_json, name_index, parse_variant, to_json};
+
+/// An agency's event that arrives later than this raises no alert. Most events in the reply to the
+/// first request are that old.
+const AGENCY_DELAY_S: f64 = 3600.0;
 
 /// A committed change. Its JSON is the stream's message.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -21,7 +23,8 @@ impl Store {
     /// Applies and logs `changes` and saves `position`, all or nothing. `None` leaves the saved
     /// position as it is. A create and an update both replace whatever has the event's id.
     ///
-    /// What is returned is what was logged: an event keeps its verdict, and its revision rises.
+    /// Returns the changes as they were logged, which may differ from `changes`: an event keeps its
+    /// stored verdict, and its revision number always increases.
     pub fn commit(
         &mut self,
         changes: &[Change],
@@ -37,15 +40,27 @@ impl Store {
         if !changes.is_empty() {
             return self.write(commit);
         }
-        // A sequence number that clients have seen must survive a power cut. A position need
-        // not, since losing it only makes the monitor resume earlier, so it waits for no disk.
+        // A sequence number that clients have seen must survive a power cut. Losing a position only
+        // makes the monitor resume earlier, so a position alone is written without an fsync.
         self.read(|db| Ok(db.pragma_update(None, "synchronous", "NORMAL")?))?;
         let committed = self.write(commit);
         self.read(|db| Ok(db.pragma_update(None, "synchronous", "FULL")?))?;
         committed
     }
 
-    /// The data time up to which the live monitor is settled.
+    /// Commits the changes that `decide` computes from the store, in one transaction, so that no
+    /// other writer comes in between.
+    pub fn amend(
+        &mut self,
+        decide: impl FnOnce(&Self) -> Result<Vec<Change>, Error>,
+    ) -> Result<Vec<Numbered>, Error> {
+        self.atomically(|store| match &decide(store)?[..] {
+            [] => Ok(Vec::new()),
+            changes => store.commit(changes, None),
+        })
+    }
+
+    /// The data time up to which the live monitor's events are final. It resumes from here.
     pub fn position(&self) -> Result<Option<Time>, Error> {
         self.row("SELECT time_ns FROM position", [], |row| {
             Ok(Time::from_nanos(row.get(0)?))
@@ -53,14 +68,14 @@ impl Store {
     }
 
     pub fn event(&self, id: &str) -> Result<Option<Event>, Error> {
-        self.read(|db| present(db, id))
+        self.read(|db| current_event(db, id))
     }
 
     /// The event as it was just before the change `seq`, if it existed then.
     pub fn event_before(&self, id: &str, seq: u64) -> Result<Option<Event>, Error> {
         let sql = "SELECT event, seq, action FROM changes WHERE event_id = ? AND seq < ?
                    ORDER BY seq DESC LIMIT 1";
-        let last = self.row(sql, (id, seq.cast_signed()), numbered)?;
+        let last = self.row(sql, (id, seq.cast_signed()), change_from_row)?;
         Ok((last.filter(|last| last.action != Action::Delete)).map(|last| last.event))
     }
 
@@ -89,7 +104,7 @@ impl Store {
     pub fn changes_after(&self, seq: u64, limit: usize) -> Result<Vec<Numbered>, Error> {
         let sql = "SELECT event, seq, action FROM changes WHERE seq > ? ORDER BY seq LIMIT ?";
         let bounds = [seq, limit as u64].map(|n| i64::try_from(n).unwrap_or(i64::MAX));
-        self.rows(sql, bounds, numbered)
+        self.rows(sql, bounds, change_from_row)
     }
 
     /// The raw samples kept with an event; empty if there are none.
@@ -102,7 +117,8 @@ impl Store {
     }
 }
 
-pub(super) fn present(db: &Connection, id: &str) -> Result<Option<Event>, Cause> {
+/// The newest revision of an event, unless it has been deleted.
+pub(super) fn current_event(db: &Connection, id: &str) -> Result<Option<Event>, Cause> {
     let sql = "SELECT event FROM events JOIN changes USING (seq) WHERE id = ?";
     let mut statement = db.prepare_cached(sql)?;
     statement
@@ -111,18 +127,18 @@ pub(super) fn present(db: &Connection, id: &str) -> Result<Option<Event>, Cause>
         .transpose()
 }
 
-/// What `change` comes to, given what its writer may not have seen. An event that an operator has
-/// judged is never deleted: it becomes final as it stands.
-fn reconciled(
+/// Merges `change` with the stored verdict and revision, which its writer may not have seen. An
+/// event with a verdict is never deleted: its stored version becomes final instead.
+fn reconcile(
     db: &Connection,
     change: &Change,
     last_revision: Option<u32>,
 ) -> Result<(Action, Event), Cause> {
     let (mut action, mut event) = (change.action, change.event.clone());
-    let verdict = super::verdicts::verdict(db, &event.id)?;
+    let verdict = stored_verdict(db, &event.id)?;
     if action == Action::Delete
         && verdict.is_some()
-        && let Some(stored) = present(db, &event.id)?
+        && let Some(stored) = current_event(db, &event.id)?
     {
         (action, event) = (Action::Update, stored);
         event.status = Status::Final;
@@ -132,6 +148,23 @@ fn reconciled(
     Ok((action, event))
 }
 
+fn stored_verdict(db: &Connection, id: &str) -> Result<Option<Review>, Cause> {
+    let mut statement = db.prepare_cached("SELECT verdict FROM verdicts WHERE id = ?")?;
+    let word: Option<String> = statement.query_row([id], |row| row.get(0)).optional()?;
+    word.as_deref().map(parse_variant).transpose()
+}
+
+/// Records in the `news` table that this event may raise alerts, unless it is backfilled or an
+/// agency's old event. Call it for an event's first change only.
+fn mark_if_news(db: &Connection, event: &Event, now_ns: i64) -> Result<(), Cause> {
+    let delay_s = Time::from_nanos(now_ns).seconds_since(event.time);
+    let is_history = event.method == Method::Catalog && delay_s > AGENCY_DELAY_S;
+    if !event.backfilled && !is_history {
+        (db.prepare_cached("INSERT INTO news VALUES (?, ?)")?).execute((&event.id, now_ns))?;
+    }
+    Ok(())
+}
+
 fn last_revision(db: &Connection, id: &str) -> Result<Option<u32>, Cause> {
     let sql = "SELECT event ->> 'revision' FROM changes WHERE event_id = ?
                ORDER BY seq DESC LIMIT 1";
@@ -139,17 +172,18 @@ fn last_revision(db: &Connection, id: &str) -> Result<Option<u32>, Cause> {
     Ok(statement.query_row([id], |row| row.get(0)).optional()?)
 }
 
+/// Appends `change` to the log, and updates the tables that describe the current events.
 pub(super) fn apply(db: &Connection, change: &Change) -> Result<Numbered, Cause> {
     let last_revision = last_revision(db, &change.event.id)?;
-    let (action, event) = reconciled(db, change, last_revision)?;
+    let (action, event) = reconcile(db, change, last_revision)?;
     let (id, now_ns) = (&event.id, Time::now().nanos());
     if last_revision.is_none() {
-        super::outbox::note_news(db, &event, now_ns)?;
+        mark_if_news(db, &event, now_ns)?;
     }
     let sql = "INSERT INTO changes (event_id, action, event, committed_ns) VALUES (?, ?, ?, ?)";
     let seq =
         (db.prepare_cached(sql)?).insert((id, action.to_string(), to_json(id, &event)?, now_ns))?;
-    super::refined::index(db, action, &event)?;
+    name_index::update(db, action, &event)?;
     if action == Action::Delete {
         db.prepare_cached("DELETE FROM events WHERE id = ?")?
             .execute([id])?;
@@ -183,17 +217,11 @@ pub(super) fn apply(db: &Connection, change: &Change) -> Result<Numbered, Cause>
     })
 }
 
-pub(super) fn numbered(row: &Row<'_>) -> Result<Numbered, Cause> {
+/// Reads the columns `event, seq, action`.
+pub(super) fn change_from_row(row: &Row<'_>) -> Result<Numbered, Cause> {
     Ok(Numbered {
         event: from_json(row)?,
         seq: row.get::<_, i64>(1)?.cast_unsigned(),
-        action: variant(&row.get::<_, String>(2)?)?,
+        action: parse_variant(&row.get::<_, String>(2)?)?,
     })
-}
-
-/// Reads a variant as its JSON spells it.
-pub(super) fn variant<T: DeserializeOwned>(word: &str) -> Result<T, Cause> {
-    Ok(T::deserialize(StrDeserializer::<serde_json::Error>::new(
-        word,
-    ))?)
 }

@@ -6,6 +6,7 @@ pub mod bank;
 mod codec;
 mod error;
 mod events;
+mod name_index;
 pub mod outbox;
 pub mod overview;
 pub mod query;
@@ -22,8 +23,8 @@ use std::sync::Arc;
 use rusqlite::{Connection, Params, Row};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::de::value::StrDeserializer;
 
-use crate::domain::Change;
 use error::Cause;
 pub use error::Error;
 pub use events::Numbered;
@@ -39,7 +40,7 @@ pub struct Store {
     path: Arc<Path>,
 }
 
-/// Keeps other monitors out of the data folder until it is dropped or the process ends.
+/// Excludes other monitors from the data folder until it is dropped or the process ends.
 #[derive(Debug)]
 #[must_use = "the folder is unlocked when this is dropped"]
 pub struct WriterLock {
@@ -59,7 +60,7 @@ impl Store {
         Ok(Self { db, path })
     }
 
-    /// Claims the folder, or fails at once if another monitor has it.
+    /// Locks the data folder, or fails at once if another monitor has locked it.
     pub fn lock_writer(&self) -> Result<WriterLock, Error> {
         let path = self.path.with_file_name(LOCK_FILE);
         let file = File::create(&path).map_err(|error| Cause::from(error).at(&path))?;
@@ -74,8 +75,8 @@ impl Store {
         job(&self.db).map_err(|cause| cause.at(&self.path))
     }
 
-    /// Makes all that `job` reads and writes one transaction, which any error undoes. Other writers
-    /// wait meanwhile, so it must be quick.
+    /// Runs `job` in one transaction, which is rolled back on any error. Other writers wait
+    /// meanwhile, so `job` must be quick.
     pub fn atomically<T, E: From<Error>>(
         &mut self,
         job: impl FnOnce(&mut Self) -> Result<T, E>,
@@ -86,22 +87,11 @@ impl Store {
         let execute = |store: &Self, sql| store.read(|db| Ok(db.execute_batch(sql)?));
         execute(self, "BEGIN IMMEDIATE")?;
         let outcome = job(self).and_then(|result| Ok(execute(self, "COMMIT").map(|()| result)?));
-        // After some errors SQLite has undone it already.
+        // After some errors, SQLite has already rolled back.
         if !self.db.is_autocommit() {
             execute(self, "ROLLBACK")?;
         }
         outcome
-    }
-
-    /// Commits the changes that `decide` makes of what is stored, with no other writer in between.
-    pub fn amend(
-        &mut self,
-        decide: impl FnOnce(&Self) -> Result<Vec<Change>, Error>,
-    ) -> Result<Vec<Numbered>, Error> {
-        self.atomically(|store| match &decide(store)?[..] {
-            [] => Ok(Vec::new()),
-            changes => store.commit(changes, None),
-        })
     }
 
     fn write<T>(&mut self, job: impl FnOnce(&Connection) -> Result<T, Cause>) -> Result<T, Error> {
@@ -120,7 +110,7 @@ impl Store {
         })
     }
 
-    /// For a query that gives one row at most.
+    /// Runs a query that returns at most one row.
     fn row<T>(
         &self,
         sql: &str,
@@ -131,7 +121,8 @@ impl Store {
     }
 }
 
-/// JSON writes NaN and infinity as `null`, which would leave a row that can never be read again.
+/// Serialises `value` and checks that it parses again. JSON writes NaN and infinity as `null`,
+/// which would leave a row that can never be read.
 fn to_json<T: Serialize + DeserializeOwned>(id: &str, value: &T) -> Result<String, Cause> {
     serde_json::to_string(value)
         .and_then(|json| serde_json::from_str::<T>(&json).map(|_| json))
@@ -141,6 +132,13 @@ fn to_json<T: Serialize + DeserializeOwned>(id: &str, value: &T) -> Result<Strin
 /// Parses the JSON in a row's first column.
 fn from_json<T: DeserializeOwned>(row: &Row<'_>) -> Result<T, Cause> {
     Ok(serde_json::from_str(&row.get::<_, String>(0)?)?)
+}
+
+/// Parses an enum variant from its name in JSON.
+fn parse_variant<T: DeserializeOwned>(word: &str) -> Result<T, Cause> {
+    Ok(T::deserialize(StrDeserializer::<serde_json::Error>::new(
+        word,
+    ))?)
 }
 
 #[cfg(test)]

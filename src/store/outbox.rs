@@ -1,18 +1,15 @@
-//! Alerts: the changes that their rules follow, what each rule has told, and what is yet to be sent.
+//! The alert tables: the changes that rules check, the last alert of each rule, and the queue of
+//! deliveries to webhooks.
 
 use std::fmt;
 
-use rusqlite::Connection;
+use aftermatch_core::{Event, Position, Status, Time};
 use serde::{Deserialize, Serialize};
 
-use super::events::{numbered, variant};
-use super::{Cause, Error, Numbered, Store, from_json, to_json};
-use crate::domain::{Event, Method, Position, Status, Time};
+use super::events::change_from_row;
+use super::{Error, Numbered, Store, from_json, parse_variant, to_json};
 
-/// An agency's event that comes later than this is history, as most are at the first request.
-const AGENCY_DELAY_S: f64 = 3600.0;
-
-/// Its JSON is what a webhook receives, and is public.
+/// An alert. Its JSON is what a webhook receives, and is a public format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Alert {
     /// The same in every attempt, and for every webhook.
@@ -43,34 +40,35 @@ pub enum Kind {
     Test,
 }
 
-/// What a rule last told of one cause.
+/// What a rule last reported about one cause.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Told {
+pub struct AlertState {
     /// An event's id, or empty for a rule that has one cause at a time.
     pub cause: String,
     pub first_alert: String,
-    /// What the cool-down is counted from.
+    /// The time from which the cool-down is counted.
     pub time: Time,
     pub magnitude: Option<f64>,
     pub position: Option<Position>,
-    /// False once it has been retracted, or has passed.
+    /// False once the alert has been retracted, or its condition has ended.
     pub stands: bool,
 }
 
-/// An alert, and where it is to go.
-pub struct Letter {
+/// An alert, and the names of the webhooks that are to receive it.
+pub struct QueuedAlert {
     pub alert: Alert,
     pub webhooks: Vec<String>,
 }
 
-/// A change to an event that was news.
+/// A change to an event that may raise alerts: one that was not scanned, backfilled or long past
+/// when it was first committed.
 pub struct News {
     pub change: Numbered,
-    /// From the commit of the event's first change to this one's.
+    /// The time from the commit of the event's first change to the commit of this one.
     pub age_s: f64,
 }
 
-/// An event, as a rate counts it.
+/// The fields of an event that a rate rule needs.
 pub struct Counted {
     pub position: Position,
     pub magnitude: Option<f64>,
@@ -90,7 +88,7 @@ pub struct Delivery {
 pub enum DeliveryState {
     Pending,
     Delivered,
-    /// The receiver will not take this one, and it is not tried again.
+    /// The receiver rejected this alert, and it is not sent again.
     Refused,
 }
 
@@ -106,16 +104,6 @@ impl fmt::Display for DeliveryState {
     }
 }
 
-/// Call it with an event's first change.
-pub(super) fn note_news(db: &Connection, event: &Event, now_ns: i64) -> Result<(), Cause> {
-    let delay_s = Time::from_nanos(now_ns).seconds_since(event.time);
-    let is_history = event.method == Method::Catalog && delay_s > AGENCY_DELAY_S;
-    if !event.backfilled && !is_history {
-        (db.prepare_cached("INSERT INTO news VALUES (?, ?)")?).execute((&event.id, now_ns))?;
-    }
-    Ok(())
-}
-
 impl Store {
     /// Events that are first committed through this connection will never raise an alert.
     pub fn mute_alerts(&self) -> Result<(), Error> {
@@ -123,20 +111,20 @@ impl Store {
         self.read(|db| Ok(db.execute_batch(sql)?))
     }
 
-    /// The last change that the rules have seen.
+    /// The number of the last change that the rules have checked.
     pub fn alert_cursor(&self) -> Result<u64, Error> {
         let seq = self.row("SELECT seq FROM alert_cursor", [], |row| Ok(row.get(0)?))?;
         Ok(seq.map_or(0, i64::cast_unsigned))
     }
 
-    /// Of the changes beyond `after` and up to `last`, in order.
+    /// The changes that may raise alerts, with numbers above `after` and up to `last`, in order.
     pub fn news(&self, after: u64, last: u64) -> Result<Vec<News>, Error> {
         let sql = "SELECT event, seq, action, (changes.committed_ns - news.committed_ns) / 1e9
                    FROM changes CROSS JOIN news USING (event_id)
                    WHERE seq > ? AND seq <= ? ORDER BY seq";
         self.rows(sql, [after, last].map(u64::cast_signed), |row| {
             Ok(News {
-                change: numbered(row)?,
+                change: change_from_row(row)?,
                 age_s: row.get(3)?,
             })
         })
@@ -156,36 +144,47 @@ impl Store {
                     depth_km,
                 },
                 magnitude,
-                status: variant(&status)?,
+                status: parse_variant(&status)?,
             })
         })
     }
 
-    pub fn told(&self, rule: &str, cause: &str) -> Result<Option<Told>, Error> {
+    /// What `rule` last reported about `cause`.
+    pub fn told(&self, rule: &str, cause: &str) -> Result<Option<AlertState>, Error> {
         let sql = "SELECT told FROM alert_causes WHERE rule = ? AND cause = ?";
         self.row(sql, [rule, cause], from_json)
     }
 
-    /// What a rule has told of causes less than `seconds` from `time`.
-    pub fn told_near(&self, rule: &str, time: Time, seconds: f64) -> Result<Vec<Told>, Error> {
+    /// What `rule` last reported about each cause that is less than `seconds` from `time`.
+    pub fn told_near(
+        &self,
+        rule: &str,
+        time: Time,
+        seconds: f64,
+    ) -> Result<Vec<AlertState>, Error> {
         let sql = "SELECT told FROM alert_causes WHERE rule = ? AND time_ns > ? AND time_ns < ?";
         let [from, to] = [-seconds, seconds].map(|s| time.plus_seconds(s).nanos());
         self.rows(sql, (rule, from, to), from_json)
     }
 
-    /// Saves what each rule has now told, its letters, and the cursor, all or nothing.
+    /// Saves the rules' new states, queues their alerts and moves the cursor, in one transaction.
     pub fn post(
         &mut self,
-        told: &[(&str, Told)],
-        letters: &[Letter],
+        states: &[(&str, AlertState)],
+        alerts: &[QueuedAlert],
         cursor: u64,
     ) -> Result<(), Error> {
         self.write(|db| {
-            for (rule, told) in told {
-                let row = (rule, &told.cause, told.time.nanos(), to_json(rule, told)?);
+            for (rule, state) in states {
+                let row = (
+                    rule,
+                    &state.cause,
+                    state.time.nanos(),
+                    to_json(rule, state)?,
+                );
                 db.execute("REPLACE INTO alert_causes VALUES (?, ?, ?, ?)", row)?;
             }
-            for Letter { alert, webhooks } in letters {
+            for QueuedAlert { alert, webhooks } in alerts {
                 let mut insert = db.prepare_cached("INSERT INTO alerts (alert) VALUES (?)")?;
                 let number = insert.insert([to_json(&alert.id, alert)?])?;
                 for webhook in webhooks {
@@ -201,18 +200,20 @@ impl Store {
         })
     }
 
-    /// The oldest alert that a webhook is owed, with its number.
+    /// The oldest alert that is still queued for a webhook, with its number.
     pub fn next_owed(&self, webhook: &str) -> Result<Option<(i64, Alert)>, Error> {
         let sql = "SELECT alert, number FROM deliveries CROSS JOIN alerts USING (number)
                    WHERE webhook = ? AND state = 'pending' ORDER BY number LIMIT 1";
         self.row(sql, [webhook], |row| Ok((row.get(1)?, from_json(row)?)))
     }
 
+    /// The number of alerts that are still queued for a webhook.
     pub fn count_owed(&self, webhook: &str) -> Result<i64, Error> {
         let sql = "SELECT count(*) FROM deliveries WHERE webhook = ? AND state = 'pending'";
         Ok((self.row(sql, [webhook], |row| Ok(row.get(0)?))?).unwrap_or(0))
     }
 
+    /// Records the outcome of one attempt to deliver the alert `number`.
     pub fn note_attempt(
         &mut self,
         number: i64,
@@ -236,7 +237,7 @@ impl Store {
         let with_deliveries = |(alert, number): (Alert, i64)| {
             let deliveries = self.rows(sql, [number], |row| {
                 let (webhook, state, attempts, last_error): (_, String, _, _) = row.try_into()?;
-                let state = variant(&state)?;
+                let state = parse_variant(&state)?;
                 Ok(Delivery {
                     webhook,
                     state,

@@ -1,10 +1,11 @@
-//! What the dashboard reads: many events in brief, and one event's history.
+//! The dashboard's queries: summaries of many events, and one event's history.
 
-use super::events::numbered;
+use aftermatch_core::{Review, Status, Time};
+
+use super::events::change_from_row;
 use super::{Error, Numbered, Store, from_json};
-use crate::domain::{Review, Status, Time};
 
-/// What the charts and the table show of an event.
+/// The fields of an event that the dashboard's charts and table show.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Brief {
     pub id: String,
@@ -25,7 +26,7 @@ pub struct Brief {
 impl Store {
     /// The newest `limit` events, newest first.
     pub fn briefs(&self, limit: u32) -> Result<Vec<Brief>, Error> {
-        // SQLite picks the fields out of the JSON far faster than the picks could be parsed.
+        // Extracting these fields in SQLite is far faster than parsing each event with its picks.
         let sql = "SELECT json_extract(event, '$.status', '$.cc', '$.stations', '$.verdict',
                                        '$.event_type', '$.catalog_id'),
                           id, time_ns, latitude, longitude, depth_km, magnitude, template
@@ -55,6 +56,6 @@ impl Store {
     pub fn history(&self, id: &str, limit: u32) -> Result<Vec<Numbered>, Error> {
         let sql = "SELECT event, seq, action FROM changes WHERE event_id = ?
                    ORDER BY seq DESC LIMIT ?";
-        self.rows(sql, (id, limit), numbered)
+        self.rows(sql, (id, limit), change_from_row)
     }
 }

@@ -16,7 +16,7 @@ use utoipa::IntoParams;
 pub use index::Index;
 
 use super::{Error, Store, from_json};
-use crate::domain::{Event, Review, Status, Time};
+use aftermatch_core::{Event, Review, Status, Time};
 
 /// What both lists and the stream select events by. Bounds are inclusive.
 #[derive(Clone, Debug, Default, PartialEq, IntoParams)]
@@ -44,7 +44,7 @@ pub struct Selection {
 impl Selection {
     pub fn admits(&self, event: &Event) -> bool {
         let bounds = self.bounds();
-        bounds.contain(
+        bounds.contains(
             [event.latitude, event.longitude, event.depth_km],
             event.magnitude,
         ) && (self.template.as_ref()).is_none_or(|template| *template == event.template)
@@ -57,41 +57,42 @@ impl Selection {
     }
 
     fn bounds(&self) -> Bounds {
-        let least = [
+        let min = [
             self.min_latitude,
             self.min_longitude,
             self.min_depth_km,
             self.min_magnitude,
         ];
-        let most = [
+        let max = [
             self.max_latitude,
             self.max_longitude,
             self.max_depth_km,
             self.max_magnitude,
         ];
         Bounds {
-            least: least.map(|bound| bound.unwrap_or(f64::MIN)),
-            most: most.map(|bound| bound.unwrap_or(f64::MAX)),
+            min: min.map(|bound| bound.unwrap_or(f64::MIN)),
+            max: max.map(|bound| bound.unwrap_or(f64::MAX)),
             needs_magnitude: self.min_magnitude.or(self.max_magnitude).is_some(),
         }
     }
 }
 
-/// Of latitude, longitude, depth and magnitude.
+/// Inclusive bounds on latitude, longitude, depth and magnitude, in that order.
 struct Bounds {
-    least: [f64; 4],
-    most: [f64; 4],
+    min: [f64; 4],
+    max: [f64; 4],
     needs_magnitude: bool,
 }
 
 impl Bounds {
-    /// It has no branch that depends on the place, since broad bounds would make each a coin toss.
+    /// Uses `&` and `|` to avoid branches, which the CPU would mispredict when the bounds are
+    /// broad.
     #[inline]
-    fn contain(&self, [latitude, longitude, depth_km]: [f64; 3], magnitude: Option<f64>) -> bool {
-        let Self { least, most, .. } = self;
-        let within = |i: usize, value: f64| (least[i] <= value) & (value <= most[i]);
-        let (is_east, is_west) = (least[1] <= longitude, longitude <= most[1]);
-        let wraps = least[1] > most[1];
+    fn contains(&self, [latitude, longitude, depth_km]: [f64; 3], magnitude: Option<f64>) -> bool {
+        let Self { min, max, .. } = self;
+        let within = |i: usize, value: f64| (min[i] <= value) & (value <= max[i]);
+        let (is_east, is_west) = (min[1] <= longitude, longitude <= max[1]);
+        let wraps = min[1] > max[1];
         within(0, latitude)
             & (is_east & is_west | wraps & (is_east | is_west))
             & within(2, depth_km)
@@ -107,21 +108,21 @@ pub struct Search {
     /// Exclusive.
     pub to: Option<Time>,
     pub ring: Option<Ring>,
-    /// Of [`Event::stated_type`], where `unknown` stands for none.
+    /// The accepted values of [`Event::stated_type`]. `unknown` matches an event without a type.
     pub types: Option<Vec<String>>,
     pub id: Option<String>,
-    /// By the wall clock. An event that format 1 stored counts as updated at its origin time.
+    /// A wall-clock time. An event that format 1 stored counts as updated at its origin time.
     pub updated_after: Option<Time>,
     pub order: Order,
     /// The `next` of the page before.
     pub cursor: Option<Cursor>,
-    /// Events to pass over.
+    /// The number of matching events to skip.
     pub skip: u32,
-    /// The most events on the page.
+    /// The maximum number of events on the page.
     pub limit: u32,
 }
 
-/// The places at these angles from a point, on a sphere.
+/// The area between two angular distances from a point, on a sphere.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Ring {
     pub latitude: f64,
@@ -129,7 +130,8 @@ pub struct Ring {
     pub radii_deg: RangeInclusive<f64>,
 }
 
-/// By magnitude, the newer of two equal events comes first, and those without one come last.
+/// The order of a search's results. When ordered by magnitude, the newer of two equal events comes
+/// first, and events without a magnitude come last.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Order {
     #[default]
@@ -139,10 +141,10 @@ pub enum Order {
     Smallest,
 }
 
-/// A page, of which [`Store::found`] gives the events.
+/// One page of a search's results. [`Store::found`] reads its events.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Page {
-    /// The change that holds each event.
+    /// For each event, the number of the change that holds its JSON.
     seqs: Vec<i64>,
     /// Absent on the last page.
     pub next: Option<Cursor>,
@@ -150,34 +152,42 @@ pub struct Page {
     pub seq: u64,
 }
 
-/// An event's place in an order, which is ascending by these fields. As the end of a page, it stays
-/// valid whatever is added or deleted meanwhile.
+/// An event's sort key: results are in ascending order of these fields. It also marks the end of a
+/// page, and stays valid when events are added or deleted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cursor {
-    size: i32,
-    time: i64,
+    magnitude_key: i32,
+    time_key: i64,
     id_hash: u32,
 }
 
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}_{}_{}", self.size, self.time, self.id_hash)
+        write!(
+            f,
+            "{}_{}_{}",
+            self.magnitude_key, self.time_key, self.id_hash
+        )
     }
 }
 
-impl FromStr for Cursor {
-    type Err = String;
+#[derive(Debug, PartialEq, thiserror::Error)]
+#[error("`{0}` is not the `next` of an earlier page")]
+pub struct ParseCursorError(String);
 
-    fn from_str(text: &str) -> Result<Self, String> {
+impl FromStr for Cursor {
+    type Err = ParseCursorError;
+
+    fn from_str(text: &str) -> Result<Self, ParseCursorError> {
         let mut parts = text.splitn(3, '_');
         let mut parse = || {
             Some(Self {
-                size: parts.next()?.parse().ok()?,
-                time: parts.next()?.parse().ok()?,
+                magnitude_key: parts.next()?.parse().ok()?,
+                time_key: parts.next()?.parse().ok()?,
                 id_hash: parts.next()?.parse().ok()?,
             })
         };
-        parse().ok_or_else(|| format!("`{text}` is not the `next` of an earlier page"))
+        parse().ok_or_else(|| ParseCursorError(text.to_owned()))
     }
 }
 
@@ -188,7 +198,7 @@ impl Store {
         self.found_as(page)
     }
 
-    /// As they are stored, which takes a fraction of the time to pass on.
+    /// The page's events as their stored JSON, which is much faster than parsing them.
     pub fn found_json(&self, page: &Page) -> Result<Vec<Box<RawValue>>, Error> {
         Ok(self.found_as(page)?.into_iter().map(|it| it.0).collect())
     }

@@ -1,15 +1,15 @@
-//! What relocation and the search for repeaters read and write.
+//! The queries and updates of relocation and of the search for repeaters.
 
+use aftermatch_core::{Action, Change, DEGREE_KM, Event, Family, Method, Position, Time};
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::events::apply;
-use super::{Cause, Error, Numbered, Store, from_json, to_json};
-use crate::domain::{Action, Change, DEGREE_KM, Event, Family, Method, Position, Time};
+use super::{Cause, Error, Numbered, Store, from_json, name_index, to_json};
 
 impl Store {
-    /// Saves new versions of events that were read earlier, all or nothing. A detected event gains
-    /// a revision and a change in the log, and is passed over if another writer has revised it
-    /// since. So this needs no [`super::WriterLock`].
+    /// Saves new versions of events that were read earlier, in one transaction. A detected event
+    /// gets a new revision and a change in the log. It is skipped if another writer has revised it
+    /// since it was read, so no [`super::WriterLock`] is needed.
     pub fn refine<'e>(
         &mut self,
         events: impl IntoIterator<Item = &'e mut Event>,
@@ -38,7 +38,7 @@ impl Store {
     }
 
     /// The event with this [`Event::name`]. A template's earthquake that was never detected is
-    /// here only once it has been refined.
+    /// found only after [`Self::refine`] has saved it.
     pub fn named(&self, name: &str) -> Result<Option<Event>, Error> {
         let sql = "SELECT event_id, event FROM catalog_events WHERE name = ?";
         match self.row(sql, [name], |row| Ok(row.try_into()?))? {
@@ -48,8 +48,8 @@ impl Store {
         }
     }
 
-    /// The `count` final events nearest to `at`, of those within about `reach_km`. The later comes
-    /// first of two in one place.
+    /// The `count` final events nearest to `at`, within about `reach_km`. Of two events at the same
+    /// distance, the later comes first.
     pub fn nearest(&self, at: Position, reach_km: f64, count: u32) -> Result<Vec<Event>, Error> {
         let sql = "SELECT event FROM (
                        SELECT id, north * north + east * east + down * down AS squared FROM (
@@ -60,14 +60,20 @@ impl Store {
                        WHERE squared <= ?6 * ?6 ORDER BY squared, time_ns DESC LIMIT ?7)
                    CROSS JOIN events USING (id) CROSS JOIN changes USING (seq) ORDER BY squared";
         let (latitude, longitude, depth_km) = (at.latitude, at.longitude, at.depth_km);
-        let (narrowing, reach) = (latitude.to_radians().cos(), reach_km / DEGREE_KM);
+        let (longitude_scale, reach_deg) = (latitude.to_radians().cos(), reach_km / DEGREE_KM);
         let values = params![
-            latitude, longitude, depth_km, DEGREE_KM, narrowing, reach, count
+            latitude,
+            longitude,
+            depth_km,
+            DEGREE_KM,
+            longitude_scale,
+            reach_deg,
+            count
         ];
         self.rows(sql, values, from_json)
     }
 
-    /// The oldest first.
+    /// The families of repeaters, oldest first.
     pub fn families(&self) -> Result<Vec<Family>, Error> {
         let members = self.rows("SELECT time_ns, name, family FROM repeaters", [], |row| {
             let time = Time::from_nanos(row.get(0)?);
@@ -82,30 +88,15 @@ impl Store {
         self.rows(sql, [family], |row| Ok(row.get(0)?))
     }
 
-    /// Drops the refined versions of the undetected catalogue earthquakes that are not `wanted`.
+    /// Deletes the saved versions of undetected catalogue earthquakes whose names `wanted` rejects.
     pub fn retain_catalogued(&mut self, wanted: impl Fn(&str) -> bool) -> Result<(), Error> {
         let sql = "SELECT name FROM catalog_events WHERE event_id IS NULL";
         let names: Vec<String> = self.rows(sql, [], |row| Ok(row.get(0)?))?;
         self.write(|db| {
             let mut unwanted = names.iter().filter(|name| !wanted(name));
-            unwanted.try_for_each(|name| forget(db, name))
+            unwanted.try_for_each(|name| name_index::remove(db, name))
         })
     }
-}
-
-/// Keeps the tables that are searched by name in step with a change of a detected event.
-pub(super) fn index(db: &Connection, action: Action, event: &Event) -> Result<(), Cause> {
-    let mut former = db.prepare_cached("SELECT name FROM catalog_events WHERE event_id = ?")?;
-    let former: Option<String> = former.query_row([&event.id], |row| row.get(0)).optional()?;
-    forget(db, former.as_ref().unwrap_or(&event.id))?;
-    if action == Action::Delete {
-        return Ok(());
-    }
-    if let Some(name) = &event.catalog_id {
-        db.prepare_cached("REPLACE INTO catalog_events VALUES (?, ?, NULL)")?
-            .execute([name, &event.id])?;
-    }
-    enrol(db, event)
 }
 
 fn save_catalogued(db: &Connection, event: &mut Event) -> Result<(), Cause> {
@@ -114,26 +105,8 @@ fn save_catalogued(db: &Connection, event: &mut Event) -> Result<(), Cause> {
                ON CONFLICT (name) DO UPDATE SET event = ?2 WHERE event_id IS NULL";
     match (db.prepare_cached(sql)?).execute([&event.id, &to_json(&event.id, event)?])? {
         0 => Ok(()),
-        _ => enrol(db, event),
+        _ => name_index::update_family(db, event),
     }
-}
-
-fn enrol(db: &Connection, event: &Event) -> Result<(), Cause> {
-    db.prepare_cached("DELETE FROM repeaters WHERE name = ?")?
-        .execute([event.name()])?;
-    if let Some(repeater) = &event.repeater {
-        db.prepare_cached("INSERT INTO repeaters VALUES (?, ?, ?)")?
-            .execute((event.name(), &repeater.family, event.time.nanos()))?;
-    }
-    Ok(())
-}
-
-fn forget(db: &Connection, name: &str) -> Result<(), Cause> {
-    for table in ["repeaters", "catalog_events"] {
-        db.prepare_cached(&format!("DELETE FROM {table} WHERE name = ?"))?
-            .execute([name])?;
-    }
-    Ok(())
 }
 
 fn revision(db: &Connection, id: &str) -> Result<Option<u32>, Cause> {

@@ -1,4 +1,4 @@
-//! Recognising the file, and bringing it to the current format.
+//! Checks that a file is an aftermatch store, and migrates it to the current format.
 
 use std::path::Path;
 use std::thread;
@@ -9,8 +9,8 @@ use rusqlite::{Connection, Transaction, TransactionBehavior};
 
 use super::Cause;
 
-/// Entry N turns format N into N + 1. Released entries never change: append a new one,
-/// and add a store of the format before it to `fixtures`, as `schema/tests.rs` describes.
+/// Entry N turns format N into N + 1. Released entries never change: append a new one. Each
+/// released format has a store in `fixtures`, as `schema/tests.rs` describes.
 pub const MIGRATIONS: &[&str] = &[
     include_str!("migrations/1.sql"),
     concat!(
@@ -38,10 +38,10 @@ pub fn open(path: &Path, migrations: &[&str]) -> Result<Connection, Cause> {
     Ok(db)
 }
 
-/// The first thing to do with a connection. It returns the file's format, and changes nothing.
+/// Returns the file's format without changing the file. Call it first on a new connection.
 pub fn recognise(db: &Connection, migrations: &[&str]) -> Result<usize, Cause> {
     db.busy_timeout(LOCK_WAIT)?;
-    // Closing folds the write-ahead log into the file, which must not happen to one we refuse.
+    // Closing checkpoints the write-ahead log, which must not happen to a file that we refuse.
     db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     let found = format(db, migrations)?;
     db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
@@ -81,7 +81,7 @@ fn use_write_ahead_log(db: &Connection) -> Result<(), Cause> {
 
 fn migrate(db: &Connection, migrations: &[&str]) -> Result<(), Cause> {
     let transaction = Transaction::new_unchecked(db, TransactionBehavior::Immediate)?;
-    // Asked again, as another connection may have migrated while this one waited.
+    // The format is read again, as another connection may have migrated while this one waited.
     for migration in &migrations[format(db, migrations)?..] {
         db.execute_batch(migration)?;
     }

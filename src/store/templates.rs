@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
+use aftermatch_core::{KnownEvent, Recording, TemplateSummary};
 use rusqlite::Row;
 use serde::{Deserialize, Serialize};
 
 use super::{Cause, Error, Store, codec, from_json, to_json};
-use crate::domain::{KnownEvent, Recording, TemplateSummary};
 
 /// A template as it is stored, to be unpacked on any thread or machine.
 #[derive(Debug, Serialize, Deserialize)]
@@ -17,16 +17,16 @@ pub struct PackedRecording {
     event: String,
     #[serde(with = "serde_bytes")]
     segments: Vec<u8>,
-    #[serde(skip, default = "sent")]
+    #[serde(skip, default = "remote_store_name")]
     store: Arc<Path>,
 }
 
-fn sent() -> Arc<Path> {
+fn remote_store_name() -> Arc<Path> {
     Path::new("the catalog role's store").into()
 }
 
 impl PackedRecording {
-    /// Differs when its content does: the samples end in their checksum.
+    /// Bytes that change when the template does: its event's JSON and its samples' checksum.
     pub fn fingerprint(&self) -> Vec<u8> {
         let checksum = &self.segments[self.segments.len().saturating_sub(4)..];
         [self.event.as_bytes(), checksum].concat()
@@ -45,17 +45,18 @@ impl PackedRecording {
 }
 
 impl Store {
-    /// Stores each recording with the recipe by which it was cut, replacing any with its id.
+    /// Stores each recording, replacing any with its id. The string beside it is its recipe: a
+    /// description of the inputs from which it was cut, which shows when it is out of date.
     pub fn put_templates(&mut self, templates: &[(Recording, String)]) -> Result<(), Error> {
         self.write(|db| {
             let mut put = db.prepare("REPLACE INTO templates VALUES (?, ?, ?, ?)")?;
-            let mut note = db.prepare(
+            let mut mark_unwatched = db.prepare(
                 "REPLACE INTO unwatched SELECT ?1
                  WHERE NOT EXISTS (SELECT 1 FROM templates WHERE id = ?1 AND event = ?2)",
             )?;
             for (Recording { event, segments }, recipe) in templates {
                 let json = to_json(&event.id, event)?;
-                note.execute([&event.id, &json])?;
+                mark_unwatched.execute([&event.id, &json])?;
                 put.execute((&event.id, recipe, json, codec::pack(segments)))?;
             }
             Ok(())
@@ -101,7 +102,7 @@ impl Store {
         })
     }
 
-    /// Replaces the description of the bank.
+    /// Replaces the summary of the bank.
     pub fn put_bank_summary(&mut self, bank: &[TemplateSummary]) -> Result<(), Error> {
         self.atomically(|store| {
             store.write(|db| Ok(db.execute("DELETE FROM bank_summary", [])?))?;
@@ -109,17 +110,17 @@ impl Store {
         })
     }
 
-    /// Takes the templates that are `gone` out of the description, and adds `bank`.
+    /// Deletes the `removed` templates from the summary, and appends `bank`.
     pub fn amend_bank_summary(
         &mut self,
-        gone: &HashSet<String>,
+        removed: &HashSet<String>,
         bank: &[TemplateSummary],
     ) -> Result<(), Error> {
         self.write(|db| {
-            if !gone.is_empty() {
+            if !removed.is_empty() {
                 let sql = "DELETE FROM bank_summary
                            WHERE template ->> 'id' IN (SELECT value FROM json_each(?))";
-                db.execute(sql, [serde_json::to_string(gone)?])?;
+                db.execute(sql, [serde_json::to_string(removed)?])?;
             }
             let mut put = db.prepare("INSERT INTO bank_summary (template) VALUES (?)")?;
             for template in bank {
@@ -129,7 +130,7 @@ impl Store {
         })
     }
 
-    /// The bank as last prepared.
+    /// The summary of the bank as it was last prepared.
     pub fn bank_summary(&self) -> Result<Vec<TemplateSummary>, Error> {
         let sql = "SELECT template FROM bank_summary ORDER BY place";
         self.rows(sql, [], from_json)

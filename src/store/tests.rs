@@ -2,10 +2,12 @@ use std::collections::BTreeMap;
 use std::thread;
 use std::time::Duration;
 
+use aftermatch_core::{
+    Action, Change, Event, KnownEvent, Recording, Segment, TemplateSummary, Time,
+};
 use tempfile::TempDir;
 
 use super::*;
-use crate::domain::{Action, Change, Event, KnownEvent, Recording, Segment, TemplateSummary, Time};
 
 fn fresh() -> (TempDir, Store) {
     let folder = TempDir::new().unwrap();

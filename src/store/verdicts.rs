@@ -1,26 +1,28 @@
-//! What operators have said of events.
+//! Operators' verdicts, which confirm or reject events.
 
-use rusqlite::{Connection, OptionalExtension};
+use aftermatch_core::{Action, Change, Event, Review};
 
-use super::events::{apply, present, variant};
-use super::{Cause, Error, Store};
-use crate::domain::{Action, Change, Event, Review};
+use super::events::{apply, current_event};
+use super::{Error, Store};
 
 impl Store {
-    /// Gives, changes or withdraws the verdict on an event, which is an update unless it already
-    /// has that one. Returns the event as it then is, if there is one with this id.
+    /// Sets or withdraws the verdict on an event, and logs an update if the verdict has changed.
+    /// Returns the resulting event, or `None` if no event has this id.
     pub fn set_verdict(
         &mut self,
         id: &str,
         verdict: Option<Review>,
     ) -> Result<Option<Event>, Error> {
         self.write(|db| {
-            let event = match present(db, id)? {
+            let event = match current_event(db, id)? {
                 Some(event) if event.verdict != verdict => event,
                 unchanged => return Ok(unchanged),
             };
             match verdict {
-                Some(it) => db.execute("REPLACE INTO verdicts VALUES (?, ?)", (id, it.to_string())),
+                Some(verdict) => db.execute(
+                    "REPLACE INTO verdicts VALUES (?, ?)",
+                    (id, verdict.to_string()),
+                ),
                 None => db.execute("DELETE FROM verdicts WHERE id = ?", [id]),
             }?;
             let change = Change {
@@ -33,16 +35,10 @@ impl Store {
     }
 }
 
-pub(super) fn verdict(db: &Connection, id: &str) -> Result<Option<Review>, Cause> {
-    let mut statement = db.prepare_cached("SELECT verdict FROM verdicts WHERE id = ?")?;
-    let word: Option<String> = statement.query_row([id], |row| row.get(0)).optional()?;
-    word.as_deref().map(variant).transpose()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::domain::{Status, Time};
+    use aftermatch_core::{Status, Time};
 
     #[test]
     fn a_verdict_outlasts_writers_that_never_saw_it() {
@@ -64,15 +60,15 @@ mod tests {
                 }],
                 None,
             );
-            let told = committed.unwrap().remove(0);
+            let logged = committed.unwrap().remove(0);
             let Event {
                 revision,
                 verdict,
                 status,
                 cc,
                 ..
-            } = told.event;
-            (told.action, revision, verdict, status, cc)
+            } = logged.event;
+            (logged.action, revision, verdict, status, cc)
         };
         commit(Action::Create, 1, 0.5);
         let confirmed = Some(Review::Confirmed);

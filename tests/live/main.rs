@@ -16,6 +16,7 @@ mod stream;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+
 use support::{Folder, Process, eventually, seconds};
 
 /// Where simulated data starts: 2024-01-01, in seconds since 1970.

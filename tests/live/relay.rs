@@ -1,9 +1,8 @@
 //! A link to a server that can be cut.
 
-use std::io;
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
-use std::thread;
+use std::{io, thread};
 
 pub struct Relay {
     pub address: String,

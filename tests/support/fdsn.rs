@@ -51,7 +51,7 @@ struct State {
     events: Vec<MockEvent>,
     withdrawn: Vec<String>,
     channels: Vec<MockChannel>,
-    /// By their codes.
+    /// Records by network, station, location and channel code.
     records: BTreeMap<[String; 4], Vec<Record>>,
     quirks: Quirks,
     outage: bool,
@@ -63,7 +63,7 @@ struct State {
 type Record = (RangeInclusive<f64>, Vec<u8>);
 /// A status, further header lines, and a body.
 type Reply = (u16, String, Vec<u8>);
-type Refusal = (u16, String);
+type ErrorReply = (u16, String);
 
 /// Stops listening when it is dropped.
 pub struct Mock {
@@ -78,7 +78,7 @@ impl Mock {
         let alive = Arc::downgrade(&state);
         std::thread::spawn(move || {
             while let (Ok((socket, _)), Some(state)) = (listener.accept(), alive.upgrade()) {
-                std::thread::spawn(move || converse(socket, &state));
+                std::thread::spawn(move || serve_request(socket, &state));
             }
         });
         Self {
@@ -155,7 +155,7 @@ impl Drop for Mock {
     }
 }
 
-fn converse(mut socket: TcpStream, state: &Mutex<State>) -> io::Result<()> {
+fn serve_request(mut socket: TcpStream, state: &Mutex<State>) -> io::Result<()> {
     let mut reader = BufReader::new(&socket);
     let lines = reader.by_ref().lines().map_while(Result::ok);
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
@@ -215,14 +215,14 @@ impl State {
         }
     }
 
-    fn limit(&self, count: usize) -> Result<(), Refusal> {
+    fn limit(&self, count: usize) -> Result<(), ErrorReply> {
         match self.quirks.too_many {
             Some(most) if count > most => Err((413, "too much data".into())),
             _ => Ok(()),
         }
     }
 
-    fn events(&self, query: &Query) -> Result<String, Refusal> {
+    fn events(&self, query: &Query) -> Result<String, ErrorReply> {
         let optional = if self.quirks.minimal {
             ""
         } else {
@@ -276,7 +276,7 @@ impl State {
         ))
     }
 
-    fn stations(&self, query: &Query) -> Result<String, Refusal> {
+    fn stations(&self, query: &Query) -> Result<String, ErrorReply> {
         query.allow(&format!("{BOX} starttime endtime channel level"))?;
         query.range("starttime", "endtime", seconds)?;
         let (inside, patterns) = (query.region()?, query.get("channel").unwrap_or("*"));
@@ -318,7 +318,7 @@ impl State {
         ))
     }
 
-    fn waveforms(&self, body: &str) -> Result<Vec<u8>, Refusal> {
+    fn waveforms(&self, body: &str) -> Result<Vec<u8>, ErrorReply> {
         let mut found: Vec<&[u8]> = Vec::new();
         for line in body.lines().chain(body.is_empty().then_some("")) {
             let bad = || (400, format!("bad selection: {line}"));
@@ -353,7 +353,7 @@ impl State {
 struct Query(BTreeMap<String, String>);
 
 impl Query {
-    fn allow(&self, names: &str) -> Result<(), Refusal> {
+    fn allow(&self, names: &str) -> Result<(), ErrorReply> {
         let unknown = self
             .0
             .keys()
@@ -365,7 +365,7 @@ impl Query {
         self.0.get(name).map(String::as_str)
     }
 
-    fn parse<T>(&self, name: &str, parse: fn(&str) -> Option<T>) -> Result<Option<T>, Refusal> {
+    fn parse<T>(&self, name: &str, parse: fn(&str) -> Option<T>) -> Result<Option<T>, ErrorReply> {
         let parsed = self
             .get(name)
             .map(|text| parse(text).ok_or((400, format!("bad {name}"))));
@@ -377,7 +377,7 @@ impl Query {
         min: &str,
         max: &str,
         parse: fn(&str) -> Option<f64>,
-    ) -> Result<RangeInclusive<f64>, Refusal> {
+    ) -> Result<RangeInclusive<f64>, ErrorReply> {
         let range = self.parse(min, parse)?.unwrap_or(f64::MIN)
             ..=self.parse(max, parse)?.unwrap_or(f64::MAX);
         Some(range)
@@ -385,7 +385,7 @@ impl Query {
             .ok_or((400, format!("{min} exceeds {max}")))
     }
 
-    fn region(&self) -> Result<impl Fn(f64, f64) -> bool, Refusal> {
+    fn region(&self) -> Result<impl Fn(f64, f64) -> bool, ErrorReply> {
         let latitudes = self.range("minlatitude", "maxlatitude", |text| {
             number(text).filter(|n| n.abs() <= 90.0)
         })?;
@@ -398,14 +398,14 @@ impl Query {
     }
 }
 
-/// In decimal notation only.
+/// Parses a number, in decimal notation only.
 fn number(text: &str) -> Option<f64> {
     text.parse()
         .ok()
         .filter(|_| !text.contains(char::is_alphabetic))
 }
 
-/// Since 1970, of a time with no zone and at most six decimals.
+/// Parses a time with no zone and at most six decimals into seconds since 1970.
 fn seconds(text: &str) -> Option<f64> {
     let time: DateTime = text.parse().ok().filter(|_| text.len() <= 26)?;
     Some(
@@ -422,7 +422,7 @@ fn glob(pattern: &[u8], text: &[u8]) -> bool {
     }
 }
 
-/// Nothing, if there are no items.
+/// Wraps `items` in an XML document. Returns an empty string if there are none.
 fn wrap(opening: &str, items: String, closing: &str) -> String {
     match items.is_empty() {
         true => items,
@@ -468,7 +468,7 @@ fn quakeml(event: &MockEvent, with_picks: bool, withdrawn: bool) -> String {
     )
 }
 
-/// Its codes, the times of its first and last sample, and its bytes.
+/// The first record's codes, the times of its first and last sample, and its bytes.
 fn first_record(bytes: &[u8]) -> Option<([String; 4], RangeInclusive<f64>, &[u8])> {
     let word = |at: usize| Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?));
     let mut blockette = usize::from(word(46).filter(|_| b"DRQM".contains(&bytes[6]))?);

@@ -4,6 +4,8 @@ mod query;
 
 use std::sync::Arc;
 
+use aftermatch_core::Time;
+use aftermatch_formats::text::write::{QuakeMl, write_fdsn_text};
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{StatusCode, Uri};
@@ -17,10 +19,8 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::Shared;
-use super::catalog::LARGEST_PAGE;
+use super::catalog::MAX_PAGE;
 use super::request::{Parameters, Refusal};
-use crate::domain::Time;
-use crate::formats::text::write::{QuakeMl, write_fdsn_text};
 use crate::store::Store;
 use crate::store::query::Page;
 use query::{PARAMETERS, Query};
@@ -28,7 +28,7 @@ use query::{PARAMETERS, Query};
 const ROOT: &str = "/fdsnws/event/1/";
 const VERSION: &str = "1.2.0";
 /// Picks make an event's QuakeML ten times as long.
-const MOST_WITH_ARRIVALS: u32 = 2000;
+const MAX_WITH_ARRIVALS: u32 = 2000;
 const XML: &str = "application/xml";
 const TEXT: &str = "text/plain; charset=utf-8";
 
@@ -82,12 +82,12 @@ async fn answer(shared: &Shared, mut query: Query) -> Result<Response, Refusal> 
         return nothing;
     }
     if let Some(name) = query.search.id.clone() {
-        let named = shared.readers.read(move |store| store.named(&name)).await?;
+        let named = shared.pool.read(move |store| store.named(&name)).await?;
         query.search.id = named.map(|event| event.id).or(query.search.id);
     }
     let most = match query.arrivals && !query.is_text {
-        true => MOST_WITH_ARRIVALS,
-        false => LARGEST_PAGE,
+        true => MAX_WITH_ARRIVALS,
+        false => MAX_PAGE,
     };
     let is_capped = query.search.limit > most;
     query.search.limit = query.search.limit.min(most);
@@ -215,7 +215,7 @@ async fn usage() -> String {
     format!(
         "fdsnws-event {VERSION}: query, version, application.wadl, catalogs and contributors.\n\n\
          Try {ROOT}query?minmagnitude=2&format=text\n\n{}\n\
-         A reply holds at most {LARGEST_PAGE} events, or {MOST_WITH_ARRIVALS} with arrivals.\n",
+         A reply holds at most {MAX_PAGE} events, or {MAX_WITH_ARRIVALS} with arrivals.\n",
         parameters.concat()
     )
 }

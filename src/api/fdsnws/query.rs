@@ -2,9 +2,10 @@
 
 use std::ops::RangeInclusive;
 
+use aftermatch_core::Time;
+
 use crate::api::catalog::{checked, in_order};
 use crate::api::request::{Parameters, Refusal};
-use crate::domain::Time;
 use crate::store::query::{Order, Ring, Search, Selection};
 
 const LATITUDES: RangeInclusive<f64> = -90.0..=90.0;
@@ -46,7 +47,7 @@ pub const PARAMETERS: [(&str, Option<&str>, &str, &str); 28] = [
 ];
 
 pub struct Query {
-    /// Its limit is the one asked for, or else the greatest number.
+    /// Its `limit` is the one requested, or else `u32::MAX`.
     pub search: Search,
     /// The catalogue and the contributor that were named.
     pub authors: [Option<String>; 2],

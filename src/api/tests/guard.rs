@@ -4,8 +4,8 @@ use std::net::TcpStream;
 use axum::routing::get;
 
 use super::*;
-use crate::api::connections::{HEAD_WAIT, WRITE_WAIT, accept};
-use crate::api::guard::{BODY_BYTES, BODY_WAIT};
+use crate::api::connections::{HEADER_TIMEOUT, WRITE_TIMEOUT, accept};
+use crate::api::guard::{BODY_TIMEOUT, MAX_BODY_BYTES};
 
 #[track_caller]
 fn assert_refused(reply: &Reply, status: u16, words: &str) {
@@ -100,7 +100,7 @@ fn only_listed_sites_may_read_replies_or_make_changes() {
 fn a_request_that_is_too_large_is_refused_before_it_is_read() {
     let server = Server::with("token = 'do'");
     let head = "PUT /healthz HTTP/1.1\r\nAuthorization: Bearer do\r\nContent-Length";
-    let request = format!("{head}: {}\r\n\r\n", BODY_BYTES + 1);
+    let request = format!("{head}: {}\r\n\r\n", MAX_BODY_BYTES + 1);
     let reply = rest(raw(server.address, &request));
     assert!(
         reply.contains(" 413 ") && reply.contains("1048576"),
@@ -118,7 +118,7 @@ fn a_request_that_never_ends_is_given_up() {
         ["", head, &format!("{head}\r\n{{")].map(|text| raw(server.address, text));
     // Answered after the three were taken up.
     server.get("/readyz");
-    server.skip(HEAD_WAIT.max(BODY_WAIT));
+    server.skip(HEADER_TIMEOUT.max(BODY_TIMEOUT));
     assert_eq!([rest(idle), rest(headless)], ["", ""]);
     assert!(rest(bodiless).contains(" 408 "));
 }
@@ -131,9 +131,7 @@ fn replies_that_nobody_reads_are_limited_and_then_dropped() {
     let address = listener.local_addr().unwrap();
     // Zeroed memory takes no room until it is written to.
     let bulky = Router::new().route("/", get(async || vec![0_u8; 200 << 20]));
-    let guarded = Guard::new(&HttpSettings::default())
-        .unwrap()
-        .surround(bulky);
+    let guarded = Guard::new(&HttpSettings::default()).unwrap().wrap(bulky);
     (server.runtime).spawn(accept(listener, guarded, 3, server.stop.clone()));
     let ask = || {
         let (mut socket, mut status) = (raw(address, "GET / HTTP/1.1\r\n\r\n"), [0; 12]);
@@ -145,7 +143,7 @@ fn replies_that_nobody_reads_are_limited_and_then_dropped() {
     assert!(rest(ask().1).contains("limit of 3 connections"));
     // The first wait may end in a little more room in the socket's buffer.
     let is_free = (0..10).any(|_| {
-        server.skip(WRITE_WAIT);
+        server.skip(WRITE_TIMEOUT);
         ask().0 == "200"
     });
     assert!(is_free);
@@ -169,7 +167,7 @@ fn bad_settings_name_their_key_and_show_no_token() {
     ] {
         let settings: HttpSettings = toml::from_str(line).unwrap();
         let outcome = settings.validate().and(settings.check_tokens());
-        let error = outcome.unwrap_err();
+        let error = outcome.unwrap_err().to_string();
         assert!(
             error.contains(words) && !error.contains("hunter2"),
             "{error}"

@@ -9,12 +9,12 @@ mod stream;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::thread::{self, JoinHandle};
 
+use aftermatch_core::{Action, Change, Event, Time};
 use axum::http::{Request, Response};
 use serde_json::Value;
 use tempfile::TempDir;
 
 use super::*;
-use crate::domain::{Action, Change, Event, Time};
 use crate::store::Store;
 
 type Reply = Response<String>;

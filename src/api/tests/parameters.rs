@@ -1,12 +1,12 @@
 //! Whatever a request's parameters are, it is answered or refused as the client's fault.
 
+use aftermatch_core::testing::seeded;
+use aftermatch_core::{Event, Time};
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::TestRunner;
 
 use super::Server;
-use crate::domain::{Event, Time};
-use crate::testing::seeded;
 
 const OURS: &str =
     "from to min_latitude max_longitude min_magnitude template status verdict limit cursor state";

@@ -1,7 +1,7 @@
+use aftermatch_core::{ChannelHealth, ChannelState, Status};
 use serde_json::json;
 
 use super::*;
-use crate::domain::{ChannelHealth, ChannelState, Status};
 
 fn ids(page: &Value) -> String {
     let events = page["events"].as_array().unwrap().iter();
@@ -269,10 +269,10 @@ fn a_taken_port_names_the_setting() {
 fn families_are_listed_with_their_intervals() {
     let mut server = Server::start();
     let member = |(id, seconds): (&str, f64)| Event {
-        repeater: Some(crate::domain::Repeater {
+        repeater: Some(aftermatch_core::Repeater {
             family: "a".to_owned(),
             of: "a".to_owned(),
-            evidence: crate::domain::Evidence::default(),
+            evidence: aftermatch_core::Evidence::default(),
         }),
         ..Event::example(id, Time::from_nanos(0).plus_seconds(seconds))
     };

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use aftermatch_core::Review;
 use serde_json::json;
 
 use super::*;
-use crate::domain::Review;
 
 const QUERY: &str = "/fdsnws/event/1/query";
 

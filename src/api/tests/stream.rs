@@ -7,7 +7,7 @@ use tungstenite::{HandshakeError, Message, WebSocket};
 
 use super::*;
 use crate::api::feed::RECENT;
-use crate::api::stream::PATIENCE;
+use crate::api::stream::PONG_TIMEOUT;
 
 struct Client(WebSocket<TcpStream>);
 
@@ -200,7 +200,7 @@ fn a_client_that_never_reads_holds_up_nobody_and_is_dropped() {
     reader.expect(1..=200);
 
     for _ in 0..3 {
-        server.skip(PATIENCE / 2);
+        server.skip(PONG_TIMEOUT / 2);
         reader.answer_ping();
     }
     assert_eq!(server.metric("stream_dropped_clients_total"), 1.0);

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use aftermatch_core::{Event, Review, Status};
 use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
@@ -11,13 +12,12 @@ use utoipa::ToSchema;
 
 use crate::api::Shared;
 use crate::api::request::{Parameters, Refusal};
-use crate::domain::{Event, Review, Status};
 use crate::store::overview::Brief;
 use crate::store::{Numbered, Store};
 
 /// Some 10 MB of JSON, and as many as a browser draws without a stutter.
-const MOST_EVENTS: u32 = 100_000;
-const MOST_REVISIONS: u32 = 100;
+const MAX_EVENTS: u32 = 100_000;
+const MAX_REVISIONS: u32 = 100;
 
 /// The newest events, oldest first, with one array for each field.
 #[derive(Default, Serialize, ToSchema)]
@@ -69,21 +69,23 @@ pub(super) async fn dashboard_events(
     parameters: Parameters,
 ) -> Result<Response, Refusal> {
     parameters.finish()?;
-    let turn = Arc::clone(&shared.views.listing).acquire_owned().await;
+    let permit = Arc::clone(&shared.views.listing_permit)
+        .acquire_owned()
+        .await;
     let reply = move |store: &Store| {
-        let _turn = turn;
+        let _permit = permit;
         let mut columns = Columns {
-            // Read first: the page may hear again of a change, but misses none.
+            // Read first, so that the page may get a change twice but misses none.
             seq: store.last_seq()?,
-            limit: MOST_EVENTS,
+            limit: MAX_EVENTS,
             ..Columns::default()
         };
-        for event in store.briefs(MOST_EVENTS)?.into_iter().rev() {
+        for event in store.briefs(MAX_EVENTS)?.into_iter().rev() {
             columns.push(event);
         }
         Ok(Json(columns).into_response())
     };
-    Ok(shared.readers.read(reply).await?)
+    Ok(shared.pool.read(reply).await?)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -110,8 +112,8 @@ pub(super) async fn dashboard_event(
     let reply = move |store: &Store| {
         let event = store.named(&name)?;
         let id = event.as_ref().map_or(&name, |event| &event.id);
-        let revisions = store.history(id, MOST_REVISIONS)?;
+        let revisions = store.history(id, MAX_REVISIONS)?;
         Ok(Json(History { event, revisions }))
     };
-    Ok(shared.readers.read(reply).await?)
+    Ok(shared.pool.read(reply).await?)
 }

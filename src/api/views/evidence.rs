@@ -1,7 +1,8 @@
-//! Why an event is believed: its waveforms, its stack and its location surface.
+//! The evidence for an event: its waveforms, its stack and its location surface.
 
 use std::sync::Arc;
 
+use aftermatch_core::{Event, Method, Phase, Recording, Segment, Status};
 use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
@@ -12,10 +13,9 @@ use utoipa::ToSchema;
 
 use crate::api::Shared;
 use crate::api::request::{Parameters, Refusal};
-use crate::domain::{Event, Method, Phase, Recording, Segment, Status};
 use crate::store::Store;
 
-/// Works the evidence out. It may take a second, and is called off the runtime's threads.
+/// Computes an event's evidence. It may take a second, and is called on a blocking thread.
 pub trait Examiner: Send + Sync {
     /// The error tells a reader why there is nothing to show.
     fn examine(
@@ -100,8 +100,10 @@ pub(super) async fn dashboard_evidence(
 ) -> Result<Response, Refusal> {
     parameters.finish()?;
     let Path(name) = name.map_err(Refusal::bad_request)?;
-    let turn = Arc::clone(&shared.views.examining).acquire_owned().await;
-    let exhibits = move |store: &Store| {
+    let permit = Arc::clone(&shared.views.evidence_permit)
+        .acquire_owned()
+        .await;
+    let inputs = move |store: &Store| {
         let Some(event) = store.named(&name)? else {
             return Ok(None);
         };
@@ -109,11 +111,11 @@ pub(super) async fn dashboard_evidence(
         let template = store.template(&event.template)?;
         Ok(Some((event, samples, template)))
     };
-    let exhibits = shared.readers.read(exhibits).await?;
+    let inputs = shared.pool.read(inputs).await?;
     let task = tokio::task::spawn_blocking(move || {
-        // Held here, since the work goes on even if its client hangs up.
-        let _turn = turn;
-        let found = examine(&shared, exhibits);
+        // The task owns the permit, because the work goes on even if its client disconnects.
+        let _permit = permit;
+        let found = examine(&shared, inputs);
         Json(found.map_or_else(Finding::Absent, Finding::Evidence)).into_response()
     });
     let stopping = |_| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "the server is stopping");
@@ -122,9 +124,9 @@ pub(super) async fn dashboard_evidence(
 
 fn examine(
     shared: &Shared,
-    exhibits: Option<(Event, Vec<Segment>, Option<Recording>)>,
+    inputs: Option<(Event, Vec<Segment>, Option<Recording>)>,
 ) -> Result<Evidence, &'static str> {
-    let (event, samples, template) = exhibits.ok_or("There is no such event now.")?;
+    let (event, samples, template) = inputs.ok_or("There is no such event now.")?;
     if event.status == Status::Preliminary {
         return Err("Waveforms are stored when the event becomes final, and then appear here.");
     }

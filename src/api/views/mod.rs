@@ -8,6 +8,7 @@ mod tests;
 
 use std::sync::{Arc, OnceLock};
 
+use aftermatch_core::{Inventory, Time};
 use axum::Json;
 use axum::extract::State;
 use serde::Serialize;
@@ -18,7 +19,6 @@ use utoipa_axum::routes;
 
 use super::request::{Parameters, Refusal};
 use super::{Service, Shared, page};
-use crate::domain::{Inventory, Time};
 use crate::store::Store;
 use evidence::Examiner;
 
@@ -26,11 +26,11 @@ pub struct Views {
     started: Time,
     /// Absent without a stations file.
     network: OnceLock<(Vec<Station>, Arc<dyn Examiner>)>,
-    /// Evidence is worked out for one event at a time, so that readers cannot starve the detector.
-    examining: Arc<Semaphore>,
-    /// The catalogue is listed for one page at a time, so that a room of displays that all come
-    /// back at once leaves the store's other readers free.
-    listing: Arc<Semaphore>,
+    /// Evidence is computed for one event at a time, so that clients cannot starve the detector.
+    evidence_permit: Arc<Semaphore>,
+    /// The catalogue is listed for one dashboard at a time, so that many dashboards reconnecting at
+    /// once do not take all the store's connections.
+    listing_permit: Arc<Semaphore>,
 }
 
 impl Default for Views {
@@ -38,15 +38,15 @@ impl Default for Views {
         Self {
             started: Time::now(),
             network: OnceLock::new(),
-            examining: Arc::new(Semaphore::new(1)),
-            listing: Arc::new(Semaphore::new(1)),
+            evidence_permit: Arc::new(Semaphore::new(1)),
+            listing_permit: Arc::new(Semaphore::new(1)),
         }
     }
 }
 
 impl Service {
-    /// Gives the dashboard its stations, and the means to show an event's evidence. Only the first
-    /// call counts.
+    /// Gives the dashboard its stations, and the [`Examiner`] that computes an event's evidence.
+    /// Calls after the first have no effect.
     pub fn show_network(&self, inventory: &Inventory, examiner: Arc<dyn Examiner>) {
         let stations = inventory.stations().filter_map(|id| {
             let sites = inventory.sites(id).iter();
@@ -108,7 +108,7 @@ async fn dashboard(
     Ok(Json(Dashboard {
         page: page::version().to_owned(),
         started: views.started,
-        seq: shared.readers.read(Store::last_seq).await?,
+        seq: shared.pool.read(Store::last_seq).await?,
         editable: settings.token.is_some(),
         map_tiles: (settings.map_tiles.clone()).filter(|tiles| page::origin(tiles).is_some()),
         map_credit: settings.map_credit.clone(),

@@ -1,3 +1,4 @@
+use aftermatch_core::{Action, Change, Event, Status};
 use axum::extract::{FromRequestParts, Path};
 use axum::response::IntoResponse;
 use serde_json::{Value, json};
@@ -5,7 +6,6 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::api::HttpSettings;
-use crate::domain::{Action, Change, Event, Status};
 
 /// A server without stations, whose store holds `changes`.
 fn server(changes: &[(Action, Event)]) -> (TempDir, State<Arc<Shared>>) {

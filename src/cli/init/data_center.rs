@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use aftermatch_core::{Position, Site, Time};
+use aftermatch_formats::text::stations_csv;
 use anyhow::{Result, ensure};
 
 use super::Draft;
-use crate::domain::{Position, Site, Time};
 use crate::fdsn::{Client, EventQuery};
-use crate::formats::text::stations_csv;
 
 pub const STATIONS_FILE: &str = "stations.csv";
 /// Band and instrument codes, the best for small earthquakes first.
@@ -58,8 +58,12 @@ impl Services {
     }
 }
 
-/// Adds the services to `draft`, and the stations if they are wanted. Returns what was found.
-pub fn consult(args: Services, wants_stations: bool, draft: &mut Draft) -> Result<Vec<String>> {
+/// Adds the services to `draft`, and the stations if `wants_stations`. Returns notes for the user.
+pub fn add_services(
+    args: Services,
+    wants_stations: bool,
+    draft: &mut Draft,
+) -> Result<Vec<String>> {
     if let Some(url) = &args.url {
         draft.set("data_center.url", url.as_str());
     }

@@ -15,7 +15,7 @@ pub struct Draft {
     /// The settings file, as the user named it.
     name: PathBuf,
     pub folder: PathBuf,
-    /// Each dotted key with its value, or with what to say for lack of one.
+    /// Each dotted key with its value, or with the message to print because it has none.
     pub choices: Vec<(&'static str, Result<Value, String>)>,
     files: Vec<(PathBuf, String)>,
 }
@@ -49,8 +49,8 @@ impl Draft {
     }
 
     /// Paths as the settings file should have them: relative if they lie in its folder.
-    pub fn spell(&self, paths: &[PathBuf]) -> Result<Vec<String>> {
-        let spell = |path: &PathBuf| {
+    pub fn paths_for_settings(&self, paths: &[PathBuf]) -> Result<Vec<String>> {
+        let paths_for_settings = |path: &PathBuf| {
             let name = path.display();
             ensure!(path.exists(), "{name} does not exist; check the path");
             let whole = absolute(path)?;
@@ -60,7 +60,7 @@ impl Draft {
                     .with_context(|| format!("{name} is not UTF-8, as TOML must be; rename it")),
             }
         };
-        paths.iter().map(spell).collect()
+        paths.iter().map(paths_for_settings).collect()
     }
 
     pub fn check(&self) -> Result<Settings, config::Error> {

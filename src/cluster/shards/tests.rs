@@ -2,22 +2,23 @@
 
 use std::sync::Arc;
 
+use aftermatch_core::{Event, Offset};
+use aftermatch_engine::testing::LIVE;
+use aftermatch_engine::testing::rig::*;
+use aftermatch_engine::{Engine, Progress, Setup, Step};
+
 use super::*;
-use crate::cluster::Mark;
-use crate::domain::{Event, Offset};
-use crate::engine::tests::rig::*;
-use crate::engine::{Engine, Progress, Setup, Step};
-use crate::project::Feed;
+use crate::cluster::ShardPosition;
 
 const WAIT: Duration = Duration::from_secs(60);
 
-fn found(step: Step, ending: Vec<Candidate>, stalled_at: Option<Time>) -> Found<Candidate> {
+fn found(step: Step, ending: Vec<Candidate>, stalled_at: Option<Time>) -> ShardReport<Candidate> {
     let stalled_at = stalled_at.map(|time| (time.nanos(), true));
-    Found {
+    ShardReport {
         settled: step.settled,
         early: step.early,
         ending,
-        mark: Mark {
+        mark: ShardPosition {
             frontier: step.frontier,
             resume: 0,
             stalled_at,
@@ -37,7 +38,7 @@ fn two_shards_and_a_lagging_standby_give_the_events_of_one_engine() {
         quake(150.0, 0.5, 1.0),
     ];
     let data = rig.data(&quakes, 170.0);
-    let whole = Arc::clone(rig.engine(Feed::Live).setup());
+    let whole = Arc::clone(rig.engine(LIVE).setup());
     let worker = |shard: usize, every: usize| {
         let setup = Setup {
             lead_s: whole.lead_s,
@@ -61,7 +62,7 @@ fn two_shards_and_a_lagging_standby_give_the_events_of_one_engine() {
         }
         for (shard, _, engine) in workers.iter_mut().filter(|it| turn % it.1 == 0) {
             while let Some(step) = engine.search() {
-                let Taken { settled, early, .. } =
+                let NewCandidates { settled, early, .. } =
                     shards.handle(*shard, found(step, Vec::new(), None), catalog.frontier());
                 catalog.handle_step(Step {
                     settled,
@@ -81,14 +82,14 @@ fn two_shards_and_a_lagging_standby_give_the_events_of_one_engine() {
         assert!(shards.ending(at(170.0)).is_none());
         let last = found(
             Step::empty(engine.frontier()),
-            engine.force_search(),
+            engine.flush_search(),
             Some(at(170.0)),
         );
         shards.handle(*shard, last, catalog.frontier());
     }
     events.extend(
         catalog
-            .force(shards.ending(at(170.0)).unwrap())
+            .flush(shards.ending(at(170.0)).unwrap())
             .finals
             .into_iter()
             .map(|it| it.event),

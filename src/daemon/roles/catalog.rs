@@ -1,10 +1,13 @@
-//! The catalog role is a whole monitor, but for where its records and its candidates come from.
+//! The catalog role. It is a whole monitor, except that its records and candidates come from NATS.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
 use std::time::{Duration, Instant};
 
+use aftermatch_core::{Rescan, RescanCause, Time};
+use aftermatch_engine::detect::{Candidate, bucket};
+use aftermatch_engine::{Setup, Step};
 use anyhow::{Context, Result};
 use prometheus::{GaugeVec, Opts};
 use tokio::runtime::Handle;
@@ -12,63 +15,64 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info};
 
-use super::{BATCHES, HEARTBEAT};
+use super::{BATCH_QUEUE, HEARTBEAT};
 use crate::api::{Service, SourceStatus};
+use crate::channel_selection::ChannelSelection;
 use crate::cluster::{
-    Batch, Bookmarks, Broker, Checkpoint, Findings, Found, Index, Librarian, Shards, Subscriber,
-    Taken, Tick, persist,
+    BankPublisher, Batch, Bookmarks, Broker, Checkpoint, Findings, MasterIndex, NewCandidates,
+    ShardReport, Shards, Subscriber, Tick, retry_until_ok,
 };
-use crate::daemon::TICK;
-use crate::daemon::intake::{Intake, Record, Supply, Turn};
+use crate::daemon::intake::{Intake, Record, RecordSource, Turn};
 use crate::daemon::monitor::Monitor;
-use crate::detect::{Candidate, bucket};
-use crate::domain::{Rescan, RescanCause, Time};
-use crate::engine::{Setup, Step};
-use crate::project::{Project, Wanted};
+use crate::daemon::{TICK, pacing};
+use crate::project::Project;
 
-/// A shard this near the resolver has caught up, and a late candidate's time is searched this wide.
+/// A shard within this time of the resolver has caught up. It is also the half-width of the rescan
+/// around a late candidate.
 const NEAR_S: f64 = 60.0;
-/// The shards' messages that wait, and that are taken in a turn.
-const FINDINGS: usize = 256;
-const INGEST_PATIENCE: Duration = Duration::from_secs(10);
+/// The most shard messages that are queued, and the most taken in one turn.
+const FINDINGS_QUEUE: usize = 256;
+const INGEST_TIMEOUT: Duration = Duration::from_secs(10);
 
-type Heard = (u64, usize, Found);
+type ShardMessage = (u64, usize, ShardReport);
 
-pub struct Gatherer {
+pub struct ShardCollector {
     broker: Broker,
     runtime: Handle,
     service: Service,
-    banks: Sender<(Arc<Setup>, Wanted)>,
-    index: watch::Receiver<Arc<Index>>,
+    banks: Sender<(Arc<Setup>, ChannelSelection)>,
+    index: watch::Receiver<Arc<MasterIndex>>,
     batches: mpsc::Receiver<Batch>,
-    findings: mpsc::Receiver<Heard>,
+    findings: mpsc::Receiver<ShardMessage>,
     shards: Shards,
-    /// Of the records, and of the findings.
-    bookmarks: [Bookmarks; 2],
+    record_bookmarks: Bookmarks,
+    finding_bookmarks: Bookmarks,
     checkpoint: watch::Sender<Checkpoint>,
-    /// The last of the findings that it, or the run before it, has dealt with.
+    /// The number of the last findings message processed by this run or the previous one.
     seen: u64,
     tick: Tick,
     sources: Vec<SourceStatus>,
     last_tick: Instant,
     last_turn: Instant,
-    /// Whether each shard is up, and its lag.
-    gauges: [GaugeVec; 2],
+    shard_up: GaugeVec,
+    shard_lag_s: GaugeVec,
     _tasks: JoinSet<()>,
 }
 
-impl Gatherer {
+impl ShardCollector {
     pub fn open(
         broker: Broker,
         project: &Project,
         monitor: &Monitor,
-        wanted: &Wanted,
+        selection: &ChannelSelection,
         service: Service,
         runtime: &Handle,
     ) -> Result<Self> {
         let (cluster, setup) = (&project.settings.cluster, monitor.engine().setup());
         let count = project.settings.require_shards()?;
-        let saved = runtime.block_on(persist("read from NATS", || Checkpoint::load(&broker)));
+        let saved = runtime.block_on(retry_until_ok("read from NATS", || {
+            Checkpoint::load(&broker)
+        }));
         // A store that is new, or restored from a backup, needs all that the broker still has.
         let is_enough = |it: &Checkpoint| {
             monitor
@@ -77,7 +81,7 @@ impl Gatherer {
         };
         let checkpoint = saved.filter(is_enough).unwrap_or_default();
 
-        let mut librarian = Librarian::new(
+        let mut publisher = BankPublisher::new(
             &broker,
             project,
             count,
@@ -87,29 +91,30 @@ impl Gatherer {
         )?;
         let findings = Findings {
             broker: broker.clone(),
-            layout: librarian.layout(),
+            layout: publisher.layout(),
         };
-        let (indexed, index) = watch::channel(Arc::new(librarian.index(setup)?));
+        let (indexed, index) = watch::channel(Arc::new(publisher.index(setup)?));
         let memory_s = monitor.engine().memory_s();
-        librarian.publish(setup, wanted.clone(), memory_s)?;
+        publisher.publish(setup, selection.clone(), memory_s)?;
         info!("the bank is on NATS, in {count} shards");
-        let (banks, changed) = channel::<(Arc<Setup>, Wanted)>();
+        let (banks, changed) = channel::<(Arc<Setup>, ChannelSelection)>();
         std::thread::Builder::new()
             .name("library".into())
             .spawn(move || {
                 while let Ok(first) = changed.recv() {
-                    let (setup, wanted) = changed.try_iter().last().unwrap_or(first);
-                    while let Err(cause) = librarian.index(&setup).and_then(|index| {
+                    let (setup, selection) = changed.try_iter().last().unwrap_or(first);
+                    while let Err(cause) = publisher.index(&setup).and_then(|index| {
                         indexed.send_replace(Arc::new(index));
-                        librarian.publish(&setup, wanted.clone(), memory_s)
+                        publisher.publish(&setup, selection.clone(), memory_s)
                     }) {
                         error!("cannot publish the bank: {cause:#}; will try again");
-                        std::thread::sleep(INGEST_PATIENCE);
+                        std::thread::sleep(INGEST_TIMEOUT);
                     }
                 }
             })?;
 
-        let ((out, batches), (heard, found)) = (mpsc::channel(BATCHES), mpsc::channel(FINDINGS));
+        let ((out, batches), (reports, found)) =
+            (mpsc::channel(BATCH_QUEUE), mpsc::channel(FINDINGS_QUEUE));
         let (mut tasks, saver) = (JoinSet::new(), watch::Sender::new(checkpoint));
         let subscriber = Subscriber {
             broker: broker.clone(),
@@ -117,24 +122,23 @@ impl Gatherer {
             out,
         };
         tasks.spawn_on(subscriber.read_all(), runtime);
-        tasks.spawn_on(findings.read(checkpoint.findings, heard), runtime);
+        tasks.spawn_on(findings.read(checkpoint.findings, reports), runtime);
         tasks.spawn_on(save(broker.clone(), saver.subscribe()), runtime);
         let gauge = |name, help| {
             service
                 .metrics()
                 .add(GaugeVec::new(Opts::new(name, help), &["shard"]))
         };
-        let near = setup.rules.chain.grid.samples(NEAR_S);
+        let near = setup.config.preprocessor.grid.samples(NEAR_S);
         Ok(Self {
-            gauges: [
-                gauge("shard_up", "1 while final events wait for the shard."),
-                gauge(
-                    "shard_lag_seconds",
-                    "From the shard's last complete origin time to the network's time.",
-                ),
-            ],
+            shard_up: gauge("shard_up", "1 while final events wait for the shard."),
+            shard_lag_s: gauge(
+                "shard_lag_seconds",
+                "From the shard's last complete origin time to the network's time.",
+            ),
             shards: Shards::new(count, Duration::from_secs_f64(cluster.max_wait_s), near),
-            bookmarks: [checkpoint.records, checkpoint.findings].map(Bookmarks::after),
+            record_bookmarks: Bookmarks::after(checkpoint.records),
+            finding_bookmarks: Bookmarks::after(checkpoint.findings),
             seen: checkpoint.seen,
             checkpoint: saver,
             broker,
@@ -152,12 +156,12 @@ impl Gatherer {
         })
     }
 
-    /// Waits a moment for either stream. Records are left with the broker unless they are wanted.
-    fn wait(&mut self, wants_records: bool) -> Result<(Option<Batch>, Option<Heard>)> {
+    /// Waits briefly for either stream. Records stay with the broker unless `wants_records`.
+    fn wait(&mut self, wants_records: bool) -> Result<(Option<Batch>, Option<ShardMessage>)> {
         let either = async {
             tokio::select! {
                 batch = self.batches.recv(), if wants_records => batch.map(|it| (Some(it), None)),
-                heard = self.findings.recv() => heard.map(|it| (None, Some(it))),
+                message = self.findings.recv() => message.map(|it| (None, Some(it))),
                 () = tokio::time::sleep(TICK) => Some((None, None)),
             }
         };
@@ -168,47 +172,46 @@ impl Gatherer {
 
     /// Takes up to a step's worth of batches.
     fn take_records(&mut self, first: Option<Batch>, intake: &mut Intake) -> Turn {
-        let (mut turn, mut first, mut began) = (Turn::default(), first, None);
-        while !turn.is_behind
-            && let Some(Batch {
+        let step_s = intake.monitor.engine().step_s();
+        let mut oldest = None;
+        let handle = |batch: Batch| {
+            let Batch {
                 records,
                 tick,
                 number,
                 read_at,
-            }) = first.take().or_else(|| self.batches.try_recv().ok())
-        {
+            } = batch;
             for (segment, bytes) in records {
                 let record = Record {
                     segment,
                     bytes,
                     read_at,
                 };
-                turn.oldest.get_or_insert(read_at);
+                oldest.get_or_insert(read_at);
                 record.count(self.service.metrics());
                 intake.take(record);
             }
             if let Some(progress) = tick.progress() {
-                self.bookmarks[0].note(number, progress.network);
-                let taken_s = progress
-                    .network
-                    .seconds_since(*began.get_or_insert(progress.network));
-                turn.is_behind = taken_s >= intake.monitor.engine().step_s();
+                self.record_bookmarks.note(number, progress.network);
                 if !tick.is_stalled {
                     intake.monitor.handle_progress(progress, None);
                 }
             }
-            (self.tick, self.last_tick) = (tick, Instant::now());
+            self.tick = tick;
+            self.last_tick = Instant::now();
             if let Some(sources) = self.tick.sources.take() {
                 self.sources = sources;
             }
-        }
-        turn
+        };
+        let is_behind = pacing::take_batches(first, &mut self.batches, step_s, handle);
+        Turn { oldest, is_behind }
     }
 
-    /// Candidates that come too late are left to a search of the archive with the best of them.
+    /// Adds a shard's candidates to `step`. For those that come too late, it queues a rescan of the
+    /// archive with the best one's template.
     fn take_findings(
         &mut self,
-        (number, shard, found): Heard,
+        (number, shard, found): ShardMessage,
         step: &mut Step,
         intake: &mut Intake,
     ) {
@@ -216,19 +219,20 @@ impl Gatherer {
             found.resolved(&self.index.borrow()),
             intake.monitor.engine(),
         );
-        let (grid, resolved) = (engine.setup().rules.chain.grid, engine.frontier());
+        let (grid, resolved) = (engine.setup().config.preprocessor.grid, engine.frontier());
         let peaks = found
             .settled
             .iter()
             .chain(&found.ending)
             .map(|it| it.peak as i64);
-        self.bookmarks[1].note(number, grid.time(peaks.fold(found.mark.frontier, i64::max)));
-        let Taken {
+        self.finding_bookmarks
+            .note(number, grid.time(peaks.fold(found.mark.frontier, i64::max)));
+        let NewCandidates {
             mut settled,
             early,
             has_returned,
         } = self.shards.handle(shard, found, resolved);
-        // What a stall has made final without it must be made final again.
+        // Events that were flushed during a stall without this shard must be flushed again.
         if let Some(progress) = self.tick.progress().filter(|_| has_returned) {
             intake.monitor.handle_progress(progress, None);
         }
@@ -246,7 +250,7 @@ impl Gatherer {
         for candidate in late.into_values() {
             let [from, until] =
                 [-NEAR_S, NEAR_S].map(|it| grid.time(candidate.peak as i64).plus_seconds(it));
-            intake.archivist.note(Rescan::new(
+            intake.archive_writer.note(Rescan::new(
                 RescanCause::Shard,
                 Some(candidate.master.id()),
                 from..until,
@@ -258,13 +262,12 @@ impl Gatherer {
         step.early.extend(early);
     }
 
-    fn measure(&self, monitor: &Monitor) {
-        let grid = monitor.engine().setup().rules.chain.grid;
+    fn update_gauges(&self, monitor: &Monitor) {
+        let grid = monitor.engine().setup().config.preprocessor.grid;
         for (shard, (is_up, frontier)) in self.shards.states().enumerate() {
-            let [up, lag] = self
-                .gauges
-                .each_ref()
-                .map(|it| it.with_label_values(&[shard.to_string()]));
+            let labels = [shard.to_string()];
+            let up = self.shard_up.with_label_values(&labels);
+            let lag = self.shard_lag_s.with_label_values(&labels);
             up.set(is_up.into());
             let lag_s = self
                 .tick
@@ -276,16 +279,16 @@ impl Gatherer {
     }
 }
 
-impl Supply for Gatherer {
+impl RecordSource for ShardCollector {
     fn turn(&mut self, intake: &mut Intake) -> Result<Turn> {
         let wants_records = !intake.monitor.engine().awaits_search();
-        let (batch, mut heard) = self.wait(wants_records)?;
+        let (batch, mut message) = self.wait(wants_records)?;
         let mut turn = Turn::default();
         match wants_records {
             true => turn = self.take_records(batch, intake),
             false => self.last_tick = Instant::now(),
         }
-        // A long step here is no silence of theirs.
+        // Cap the time, so that a long step of our own does not mark the shards as missing.
         let passed = std::mem::replace(&mut self.last_turn, Instant::now())
             .elapsed()
             .min(HEARTBEAT);
@@ -294,8 +297,8 @@ impl Supply for Gatherer {
         }
         self.shards.handle_sizes(&self.index.borrow().sizes);
         let mut step = Step::empty(0);
-        for _ in 0..FINDINGS {
-            let Some(next) = heard.take().or_else(|| self.findings.try_recv().ok()) else {
+        for _ in 0..FINDINGS_QUEUE {
+            let Some(next) = message.take().or_else(|| self.findings.try_recv().ok()) else {
                 break;
             };
             self.take_findings(next, &mut step, intake);
@@ -310,16 +313,17 @@ impl Supply for Gatherer {
                 .then(|| self.shards.ending(progress.network));
             monitor.handle_progress(progress, ending.flatten());
         }
-        self.measure(monitor);
+        self.update_gauges(monitor);
         Ok(turn)
     }
 
-    fn handle_bank(&mut self, setup: &Arc<Setup>, wanted: &Wanted) {
-        _ = self.banks.send((Arc::clone(setup), wanted.clone()));
+    fn handle_bank(&mut self, setup: &Arc<Setup>, selection: &ChannelSelection) {
+        _ = self.banks.send((Arc::clone(setup), selection.clone()));
     }
 
-    fn handle_needed(&mut self, since: Time) {
-        let [records, findings] = self.bookmarks.each_mut().map(|it| it.before(since));
+    fn handle_restart_time(&mut self, since: Time) {
+        let records = self.record_bookmarks.before(since);
+        let findings = self.finding_bookmarks.before(since);
         self.checkpoint.send_replace(Checkpoint {
             since_ns: since.nanos(),
             records,
@@ -342,7 +346,7 @@ impl Supply for Gatherer {
     fn problems(&self) -> Vec<String> {
         let silence = self.last_tick.elapsed();
         let ingest = || {
-            (silence > INGEST_PATIENCE).then(|| {
+            (silence > INGEST_TIMEOUT).then(|| {
                 format!(
                     "the ingest role has been silent for {} s",
                     silence.as_secs()
@@ -358,11 +362,12 @@ impl Supply for Gatherer {
     }
 }
 
-/// One that lags only makes a restart begin earlier.
+/// Saves the latest checkpoint, at most once a second. An older checkpoint only makes a restart
+/// begin earlier.
 async fn save(broker: Broker, mut checkpoint: watch::Receiver<Checkpoint>) {
     while checkpoint.changed().await.is_ok() {
         let latest = *checkpoint.borrow_and_update();
-        persist("save the catalog role's place on NATS", || {
+        retry_until_ok("save the catalog role's place on NATS", || {
             latest.save(&broker)
         })
         .await;

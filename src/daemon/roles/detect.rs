@@ -7,31 +7,31 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
+use aftermatch_core::{Segment, StationId, Time};
+use aftermatch_engine::detect::Candidate;
+use aftermatch_engine::{Engine, NO_FRONTIER, Setup, Step};
 use anyhow::{Context, Result};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use super::{BATCHES, HEARTBEAT, Workplace};
+use super::{BATCH_QUEUE, HEARTBEAT, WorkerContext};
 use crate::api::{MonitorStatus, SourceStatus};
 use crate::cluster::{
-    Batch, Bookmarks, Findings, Found, Manifest, Manifests, Mark, Proposal, Shard, Shelf,
-    Subscriber, persist,
+    Batch, Bookmarks, Findings, Manifest, ManifestStore, Shard, ShardBank, ShardPosition,
+    ShardReport, Subscriber, WireCandidate, retry_until_ok,
 };
 use crate::config;
-use crate::daemon::TICK;
-use crate::detect::Candidate;
-use crate::domain::{Segment, StationId, Time};
-use crate::engine::{Engine, NO_FRONTIER, Setup, Step};
+use crate::daemon::{TICK, pacing};
 
-/// Steps' findings that wait for the broker.
+/// The most reports that wait to be published.
 const OUTBOX: usize = 16;
 
-pub fn run(place: &Workplace, shard: Shard) -> Result<()> {
+pub fn run(context: &WorkerContext, shard: Shard) -> Result<()> {
     info!("asking the catalog role for the templates of shard {shard}");
-    while let Some(mut detector) = Detector::start(place, shard)? {
-        while !place.stop.is_cancelled() && detector.turn()? {}
-        if !place.stop.is_cancelled() {
+    while let Some(mut detector) = Detector::start(context, shard)? {
+        while !context.stop.is_cancelled() && detector.turn()? {}
+        if !context.stop.is_cancelled() {
             info!("the catalog role's settings have changed; starting again with them");
         }
     }
@@ -39,17 +39,18 @@ pub fn run(place: &Workplace, shard: Shard) -> Result<()> {
 }
 
 struct Detector<'a> {
-    place: &'a Workplace,
+    context: &'a WorkerContext,
     engine: Engine,
-    shelf: Shelf,
-    /// Ends when the layout changes.
-    shelves: Receiver<Shelf>,
+    bank: ShardBank,
+    /// Each new version of the bank. The channel closes when the layout changes.
+    banks: Receiver<ShardBank>,
     stations: watch::Sender<BTreeSet<StationId>>,
     batches: mpsc::Receiver<Batch>,
-    outbox: mpsc::Sender<(Found, Mark)>,
+    outbox: mpsc::Sender<(ShardReport, ShardPosition)>,
     bookmarks: Bookmarks,
-    /// Of its last message, or of the last that any worker had sent when it started.
-    mark: Mark,
+    /// The position in its last message. At first, it is the last that any worker of the shard
+    /// sent.
+    mark: ShardPosition,
     /// The network's time, and whether the data has stopped there.
     network: Option<(Time, bool)>,
     /// The stall that it has reported.
@@ -60,15 +61,15 @@ struct Detector<'a> {
 
 impl<'a> Detector<'a> {
     /// `None` if the process is stopped first.
-    fn start(place: &'a Workplace, shard: Shard) -> Result<Option<Self>> {
-        let Workplace {
+    fn start(context: &'a WorkerContext, shard: Shard) -> Result<Option<Self>> {
+        let WorkerContext {
             broker, runtime, ..
-        } = place;
+        } = context;
         let first = async {
-            let mut manifests = Manifests::new(broker).await;
+            let mut manifests = ManifestStore::new(broker).await;
             (manifests.next().await, manifests)
         };
-        let Some((manifest, manifests)) = place.wait_for(first) else {
+        let Some((manifest, manifests)) = context.wait_for(first) else {
             return Ok(None);
         };
         if manifest.shards != shard.count {
@@ -86,27 +87,24 @@ impl<'a> Detector<'a> {
             },
             manifest.start,
         );
-        let shelves = stock(place, manifest, manifests, shard)?;
-        let Ok(shelf) = shelves.recv() else {
-            return Self::start(place, shard);
+        let banks = spawn_bank_loader(context, manifest, manifests, shard)?;
+        let Ok(bank) = banks.recv() else {
+            return Self::start(context, shard);
         };
-        let Some(last) = place.wait_for(persist("read from NATS", || {
+        let Some(last) = context.wait_for(retry_until_ok("read from NATS", || {
             findings.last_mark(shard.index)
         })) else {
             return Ok(None);
         };
-        let mark = Mark {
+        let mark = ShardPosition {
             frontier: last.map_or(NO_FRONTIER, |it| it.frontier),
             resume: last.map_or(start, |it| it.resume.max(start)),
             stalled_at: None,
         };
 
         let ((out, batches), (outbox, mut unsent)) =
-            (mpsc::channel(BATCHES), mpsc::channel(OUTBOX));
-        let (stations, mut tasks) = (
-            watch::Sender::new(stations_of(&shelf.setup)),
-            JoinSet::new(),
-        );
+            (mpsc::channel(BATCH_QUEUE), mpsc::channel(OUTBOX));
+        let (stations, mut tasks) = (watch::Sender::new(stations_of(&bank.setup)), JoinSet::new());
         let subscriber = Subscriber {
             broker: broker.clone(),
             after: mark.resume,
@@ -120,10 +118,10 @@ impl<'a> Detector<'a> {
         };
         tasks.spawn_on(publisher, runtime);
         Ok(Some(Self {
-            place,
-            engine: Engine::new(Arc::clone(&shelf.setup)),
-            shelf,
-            shelves,
+            context,
+            engine: Engine::new(Arc::clone(&bank.setup)),
+            bank,
+            banks,
             stations,
             batches,
             outbox,
@@ -136,20 +134,21 @@ impl<'a> Detector<'a> {
         }))
     }
 
-    /// Returns whether the layout still holds. It paces itself as a whole monitor does.
+    /// Takes data, searches it and publishes the candidates. Returns `false` if the layout has
+    /// changed.
     fn turn(&mut self) -> Result<bool> {
-        match self.shelves.try_recv() {
-            Ok(shelf) => {
-                self.stations.send_replace(stations_of(&shelf.setup));
-                self.engine.handle_setup(Arc::clone(&shelf.setup));
-                self.shelf = shelf;
+        match self.banks.try_recv() {
+            Ok(bank) => {
+                self.stations.send_replace(stations_of(&bank.setup));
+                self.engine.handle_setup(Arc::clone(&bank.setup));
+                self.bank = bank;
             }
             Err(std::sync::mpsc::TryRecvError::Empty) => {}
             Err(std::sync::mpsc::TryRecvError::Disconnected) => return Ok(false),
         }
         let is_behind = self.take()?;
         let mut worked = Duration::ZERO;
-        while !self.place.stop.is_cancelled() {
+        while !self.context.stop.is_cancelled() {
             let started = Instant::now();
             let Some(step) = self.engine.search() else {
                 break;
@@ -162,7 +161,7 @@ impl<'a> Detector<'a> {
         {
             self.send(
                 Step::empty(NO_FRONTIER),
-                Some((network, self.engine.force_search())),
+                Some((network, self.engine.flush_search())),
             );
         }
         if Instant::now() >= self.heartbeat {
@@ -172,64 +171,60 @@ impl<'a> Detector<'a> {
             server: "NATS".into(),
             ..SourceStatus::default()
         };
-        self.place.service.set_monitor(MonitorStatus {
+        self.context.service.set_monitor(MonitorStatus {
             sources: vec![source],
             ..MonitorStatus::default()
         });
-        if !is_behind {
-            std::thread::sleep(worked / 2);
-        }
+        pacing::rest(worked, is_behind);
         Ok(true)
     }
 
     /// Takes up to a step's worth of batches, and tells whether there is a backlog.
     fn take(&mut self) -> Result<bool> {
         let first = async { tokio::time::timeout(TICK, self.batches.recv()).await };
-        let Ok(first) = self.place.runtime.block_on(first) else {
+        let Ok(first) = self.context.runtime.block_on(first) else {
             return Ok(false);
         };
-        let (mut next, mut began) = (Some(first.context("the reader of NATS has died")?), None);
-        while let Some(Batch {
-            records,
-            tick,
-            number,
-            ..
-        }) = next
-        {
-            for (segment, _) in records {
-                let channel = self.shelf.setup.network.aliases.resolve(segment.channel);
+        let first = first.context("the reader of NATS has died")?;
+        let step_s = self.engine.step_s();
+        let handle = |batch: Batch| {
+            for (segment, _) in batch.records {
+                let channel = self.bank.setup.network.aliases.resolve(segment.channel);
                 self.engine.handle_record(Segment { channel, ..segment });
             }
-            if let Some(progress) = tick.progress() {
+            if let Some(progress) = batch.tick.progress() {
                 self.engine.handle_progress(progress);
-                self.bookmarks.note(number, progress.network);
-                self.network = Some((progress.network, tick.is_stalled));
-                self.flushed.take_if(|_| !tick.is_stalled);
-                if progress
-                    .network
-                    .seconds_since(*began.get_or_insert(progress.network))
-                    >= self.engine.step_s()
-                {
-                    return Ok(true);
+                self.bookmarks.note(batch.number, progress.network);
+                self.network = Some((progress.network, batch.tick.is_stalled));
+                if !batch.tick.is_stalled {
+                    self.flushed = None;
                 }
             }
-            next = self.batches.try_recv().ok();
-        }
-        Ok(false)
+        };
+        Ok(pacing::take_batches(
+            Some(first),
+            &mut self.batches,
+            step_s,
+            handle,
+        ))
     }
 
-    /// Leaves out what was sent before a restart, and is judged now on half-filled noise figures.
+    /// Queues a step's candidates for publishing. Those before the last frontier are dropped: they
+    /// were sent before a restart, and have now been found with incomplete noise statistics.
     fn send(&mut self, step: Step, ending: Option<(Time, Vec<Candidate>)>) {
-        let (before, keys) = (self.mark, &self.shelf.keys);
-        let proposals = |all: Vec<Candidate>| -> Vec<Proposal> {
+        let (before, keys) = (self.mark, &self.bank.keys);
+        let to_wire = |all: Vec<Candidate>| -> Vec<WireCandidate> {
             let new = all
                 .into_iter()
                 .filter(|it| it.peak >= before.frontier as f64);
-            new.filter_map(|it| keys.get(it.master.id()).map(|&key| Proposal::new(it, key)))
-                .collect()
+            new.filter_map(|it| {
+                keys.get(it.master.id())
+                    .map(|&key| WireCandidate::new(it, key))
+            })
+            .collect()
         };
         if step.frontier > before.frontier {
-            let needed = self.shelf.setup.rules.chain.grid.time(step.frontier);
+            let needed = self.bank.setup.config.preprocessor.grid.time(step.frontier);
             self.mark.frontier = step.frontier;
             self.mark.resume = self
                 .bookmarks
@@ -238,49 +233,49 @@ impl<'a> Detector<'a> {
         let (stalled_at, ending) = ending
             .map(|(time, all)| ((time.nanos(), true), all))
             .unzip();
-        let found = Found {
-            settled: proposals(step.settled),
-            early: proposals(step.early),
-            ending: proposals(ending.unwrap_or_default()),
-            mark: Mark {
+        let found = ShardReport {
+            settled: to_wire(step.settled),
+            early: to_wire(step.early),
+            ending: to_wire(ending.unwrap_or_default()),
+            mark: ShardPosition {
                 stalled_at,
                 ..self.mark
             },
         };
         self.heartbeat = Instant::now() + HEARTBEAT;
-        self.place.wait_for(self.outbox.send((found, before)));
+        self.context.wait_for(self.outbox.send((found, before)));
     }
 }
 
 /// Prepares the shard's templates on a thread of its own, at each change, while the layout holds.
-fn stock(
-    place: &Workplace,
+fn spawn_bank_loader(
+    context: &WorkerContext,
     first: Manifest,
-    mut manifests: Manifests,
+    mut manifests: ManifestStore,
     shard: Shard,
-) -> Result<Receiver<Shelf>> {
-    let ((settings, network), layout) = (first.method()?, first.layout());
-    let (mut shelf, (out, shelves)) = (Shelf::empty(settings, &network, shard), channel());
+) -> Result<Receiver<ShardBank>> {
+    let ((settings, network), layout) = (first.settings_and_network()?, first.layout());
+    let (mut bank, (out, banks)) = (ShardBank::empty(settings, &network, shard), channel());
     let (runtime, background) = (
-        place.runtime.clone(),
-        crate::upkeep::background_pool("stock", 1)?,
+        context.runtime.clone(),
+        crate::background::background_pool("stock", 1)?,
     );
     std::thread::Builder::new()
         .name("stock".into())
         .spawn(move || {
             let mut manifest = first;
             while manifest.layout() == layout {
-                let restock = || shelf.restocked(&manifest, &manifests, &runtime);
-                // Once it is detecting, that comes first.
-                let restocked = if shelf.keys.is_empty() {
-                    restock()
+                let update = || bank.updated(&manifest, &manifests, &runtime);
+                // After the first load, use low-priority threads so that detection comes first.
+                let updated = if bank.keys.is_empty() {
+                    update()
                 } else {
-                    background.install(restock)
+                    background.install(update)
                 };
-                manifest = match restocked {
+                manifest = match updated {
                     Ok(new) => {
-                        shelf = new;
-                        _ = out.send(shelf.clone());
+                        bank = new;
+                        _ = out.send(bank.clone());
                         runtime.block_on(manifests.next())
                     }
                     Err(error) => {
@@ -291,12 +286,12 @@ fn stock(
                 };
             }
         })?;
-    Ok(shelves)
+    Ok(banks)
 }
 
 /// The stations of its channels, under each name by which they may arrive.
 fn stations_of(setup: &Setup) -> BTreeSet<StationId> {
-    let channels = setup.roster.channels.iter();
+    let channels = setup.channel_index.channels.iter();
     let names = channels.flat_map(|(id, _)| setup.network.aliases.names_of(id));
     names.map(|id| id.station).collect()
 }

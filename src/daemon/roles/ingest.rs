@@ -6,67 +6,68 @@ use anyhow::Result;
 use tokio::sync::watch;
 use tracing::info;
 
-use super::{HEARTBEAT, Workplace};
+use super::{HEARTBEAT, WorkerContext};
 use crate::api::MonitorStatus;
-use crate::cluster::{self, Manifests, Tick, persist};
-use crate::daemon::intake::Supply;
-use crate::daemon::links::Links;
+use crate::cluster::{self, ManifestStore, Tick, retry_until_ok};
+use crate::daemon::intake::RecordSource;
+use crate::daemon::seedlink_source::SeedLinkSource;
 
 /// Records between two ticks, at most.
-const TURN: usize = 256;
+const RECORDS_PER_TICK: usize = 256;
 
-pub fn run(place: &Workplace) -> Result<()> {
-    let Workplace {
+pub fn run(context: &WorkerContext) -> Result<()> {
+    let WorkerContext {
         settings,
         broker,
         service,
         runtime,
         stop,
-    } = place;
+    } = context;
     info!("asking the catalog role which stations it needs");
     let beginning = async {
-        let mut manifests = Manifests::new(broker).await;
-        let last = persist("read from NATS", || Tick::last(broker)).await;
+        let mut manifests = ManifestStore::new(broker).await;
+        let last = retry_until_ok("read from NATS", || Tick::last(broker)).await;
         (manifests.next().await, manifests, last.unwrap_or_default())
     };
-    let Some((manifest, mut manifests, mut tick)) = place.wait_for(beginning) else {
+    let Some((manifest, mut manifests, mut tick)) = context.wait_for(beginning) else {
         return Ok(());
     };
-    // What it had given up waiting for before a restart, it does not ask for again.
+    // After a restart, data that it had already stopped waiting for is not requested again.
     let since = tick.progress().map(|it| it.horizon).or(manifest.since());
-    let mut links = Links::open(
+    let mut source = SeedLinkSource::open(
         &settings.source,
-        manifest.wanted.clone(),
+        manifest.selection.clone(),
         since,
         manifest.memory_s,
         service.clone(),
         runtime,
     );
-    let (wants, mut wanted) = watch::channel(manifest.wanted);
-    runtime.spawn(async move { while wants.send(manifests.next().await.wanted).is_ok() {} });
+    let (selections, mut selection) = watch::channel(manifest.selection);
+    runtime
+        .spawn(async move { while selections.send(manifests.next().await.selection).is_ok() {} });
 
     let mut due = Instant::now();
     while !stop.is_cancelled() {
-        if wanted.has_changed()? {
-            links.want(&wanted.borrow_and_update());
+        if selection.has_changed()? {
+            source.select(&selection.borrow_and_update());
         }
         let mut records = Vec::new();
-        let (_, paced) = links.take(|record| {
+        let (_, state) = source.take(|record| {
             records.push((record.segment, record.bytes));
-            records.len() == TURN
+            records.len() == RECORDS_PER_TICK
         })?;
         let before = (tick.progress(), tick.is_stalled);
-        if let Some(paced) = paced {
-            tick.advance(paced.progress);
-            tick.is_stalled = paced.is_stalled;
+        if let Some(state) = state {
+            tick.advance(state.progress);
+            tick.is_stalled = state.is_stalled;
         }
         let started = Instant::now();
-        tick.sources = (started >= due).then(|| links.sources());
+        tick.sources = (started >= due).then(|| source.sources());
         if tick.sources.is_some() {
             due = started + HEARTBEAT;
             let data_time = tick.progress().map(|it| it.network);
             service.set_monitor(MonitorStatus {
-                sources: links.sources(),
+                sources: source.sources(),
                 data_time,
                 ..MonitorStatus::default()
             });
@@ -75,9 +76,9 @@ pub fn run(place: &Workplace) -> Result<()> {
             || tick.sources.is_some()
             || before != (tick.progress(), tick.is_stalled)
         {
-            place.wait_for(cluster::publish_records(broker, records, tick.clone()));
+            context.wait_for(cluster::publish_records(broker, records, tick.clone()));
             if started.elapsed() > HEARTBEAT {
-                links.excuse(started.elapsed());
+                source.pause_clock(started.elapsed());
             }
         }
     }

@@ -10,17 +10,17 @@ use anyhow::Result;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-pub use catalog::Gatherer;
+pub use catalog::ShardCollector;
 
-use super::{attendants, on_own_thread};
+use super::{on_own_thread, systemd};
 use crate::api::{MonitorStatus, Service};
 use crate::cluster::{Broker, Shard};
 use crate::config::{self, Settings};
 
-/// The ingest role and each shard speak at least this often.
+/// The ingest role and each shard publish a message at least this often.
 const HEARTBEAT: Duration = Duration::from_secs(1);
-/// Turns' worth of records that wait for an engine.
-const BATCHES: usize = 64;
+/// The most batches of records that wait for an engine.
+const BATCH_QUEUE: usize = 64;
 
 /// The roles that store nothing and serve nothing.
 #[derive(Clone, Copy)]
@@ -30,10 +30,11 @@ pub enum Worker {
 }
 
 /// What a worker's thread is given.
-struct Workplace {
+struct WorkerContext {
     settings: Settings,
     broker: Broker,
-    /// It is not served. It holds the counts, and the signs of life that systemd is told of.
+    /// It serves no HTTP here. It holds the metrics, and the heartbeats that are reported to
+    /// systemd.
     service: Service,
     runtime: Handle,
     stop: CancellationToken,
@@ -51,24 +52,24 @@ impl Worker {
             }
             (Self::Detect(_), _) => {}
         }
-        let place = Workplace {
+        let context = WorkerContext {
             broker: Broker::join(&settings.cluster, &settings.nats, false).await?,
             service: Service::new(&settings.data_dir, Default::default()),
             settings,
             runtime: Handle::current(),
             stop: stop.clone(),
         };
-        place.service.set_monitor(MonitorStatus::default());
-        let reporting = attendants::report_to_systemd(place.service.clone(), stop.clone());
+        context.service.set_monitor(MonitorStatus::default());
+        let reporting = systemd::run(context.service.clone(), stop.clone());
         let working = on_own_thread(&stop, move || match self {
-            Self::Ingest => ingest::run(&place),
-            Self::Detect(shard) => detect::run(&place, shard),
+            Self::Ingest => ingest::run(&context),
+            Self::Detect(shard) => detect::run(&context, shard),
         });
         tokio::join!(working, reporting).0
     }
 }
 
-impl Workplace {
+impl WorkerContext {
     /// `None` if the process is stopped first.
     fn wait_for<T>(&self, task: impl Future<Output = T>) -> Option<T> {
         self.runtime.block_on(self.stop.run_until_cancelled(task))

@@ -1,28 +1,30 @@
 //! Seeded faults between a small network and a monitor, on virtual time.
 //!
-//! Records go through the miniSEED decoder, the pacer, the monitor and the ledger, and late ones
-//! through a second search of an archive in memory. The measure of what could be found is a scan
-//! of exactly the records that arrived.
+//! Records go through the miniSEED decoder, the progress tracker, the monitor and the event
+//! tracker. Late ones also go through a rescan of an archive in memory. A scan of exactly the
+//! records that arrived shows which earthquakes could be found. Any event far from an earthquake is
+//! a false alarm, and those must stay within the configured rate.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use aftermatch_core::{ChannelId, DAY_S, Event, Offset, Segment, Status, Time};
+use aftermatch_engine::simulate::{Quake, Scenario};
+use aftermatch_engine::testing::LIVE;
+use aftermatch_engine::testing::rig::{self, Log, Rig, at, is_at, quake};
+use aftermatch_engine::{Engine, EventTracker, Setup};
+use aftermatch_formats::waveform::miniseed::{self, Payload};
 use fastrand::Rng;
 use rayon::prelude::*;
 
+use crate::backfill::{Records, Rescanner};
+use crate::channel_selection::ChannelSelection;
 use crate::config::Settings;
 use crate::daemon::monitor::Monitor;
-use crate::daemon::pacer::Pacer;
-use crate::daemon::resume::Saved;
-use crate::domain::{ChannelId, Event, Offset, Segment, Status, Time};
-use crate::engine::tests::rig::{self, Log, Rig, at, is_at, quake};
-use crate::engine::{Engine, Ledger, Setup};
-use crate::formats::waveform::miniseed::{self, Payload};
-use crate::project::{Feed, Wanted};
-use crate::simulate::{Quake, Scenario};
-use crate::upkeep::{Records, Rescanner};
+use crate::daemon::progress::ProgressTracker;
+use crate::daemon::resume::SavedState;
 
 /// `AFTERMATCH_SCENARIOS` asks for more.
 const SCENARIOS: u64 = 200;
@@ -31,6 +33,9 @@ const RECORD_S: f64 = 4.0;
 const WAIT_S: f64 = 10.0;
 /// Everything has arrived by then, and the monitor has given up waiting.
 const END_S: u32 = 400;
+/// An event this near in time to an earthquake counts as a detection of it, and any other event is
+/// a false alarm. The earthquakes are at least 17 s apart, so no event counts for two.
+const SAME_EVENT_S: f64 = 8.0;
 
 /// A record, and when it arrives.
 #[derive(Clone)]
@@ -71,7 +76,7 @@ impl World {
         data.retain(|segment| segment.channel.is_vertical());
         Self {
             settings: Settings::parse("", "the rig", &rig.overrides).unwrap(),
-            setup: Arc::clone(rig.engine(Feed::Live).setup()),
+            setup: Arc::clone(rig.engine(LIVE).setup()),
             quakes,
             records: rig::packets(&data, RECORD_S),
         }
@@ -163,13 +168,13 @@ impl Records for Archive {
 }
 
 /// The parts of a monitor that a restart loses.
-struct Life {
-    pacer: Pacer,
+struct Process {
+    progress_tracker: ProgressTracker,
     monitor: Monitor,
-    ledger: Ledger,
+    tracker: EventTracker,
 }
 
-impl Life {
+impl Process {
     fn new(
         World {
             settings, setup, ..
@@ -179,19 +184,22 @@ impl Life {
     ) -> Self {
         let mut preliminary = log.current();
         preliminary.retain(|event| event.status == Status::Preliminary);
-        let saved = position.map(|position| Saved {
+        let saved = position.map(|position| SavedState {
             position,
             preliminary,
         });
         Self {
-            pacer: Pacer::new(Wanted::new(settings, &setup.network, &setup.roster), WAIT_S),
+            progress_tracker: ProgressTracker::new(
+                ChannelSelection::new(settings, &setup.network, &setup.channel_index),
+                WAIT_S,
+            ),
             monitor: Monitor::new(Engine::new(Arc::clone(setup)), settings, saved),
-            ledger: Ledger::new(&setup.rules),
+            tracker: EventTracker::new(&setup.config),
         }
     }
 
     fn take(&mut self, segment: Segment, now: Duration) -> bool {
-        self.pacer.handle_record(&segment, now);
+        self.progress_tracker.handle_record(&segment, now);
         self.monitor.handle_record(segment, now)
     }
 }
@@ -199,17 +207,20 @@ impl Life {
 /// The catalogue that a monitor ends with, and what it received.
 fn monitor(world: &World, packets: Vec<Packet>, restart_s: Option<u32>) -> (Vec<Event>, Archive) {
     let (mut log, mut archive, mut position) = (Log::default(), Archive::default(), None);
-    let (mut life, mut packets) = (Life::new(world, None, &log), packets.into_iter().peekable());
+    let (mut process, mut packets) = (
+        Process::new(world, None, &log),
+        packets.into_iter().peekable(),
+    );
     let mut late: Vec<Time> = Vec::new();
     for second in (0..END_S).step_by(2) {
         let now = Duration::from_secs(second.into());
         if restart_s == Some(second) {
-            life = Life::new(world, position, &log);
+            process = Process::new(world, position, &log);
             let mut again: Vec<_> = archive.0.values().cloned().collect();
             again.sort_by_key(|segment| segment.start);
             again
                 .into_iter()
-                .for_each(|segment| _ = life.take(segment, now));
+                .for_each(|segment| _ = process.take(segment, now));
         }
         while let Some(packet) = packets.next_if(|it| it.due_s <= second.into()) {
             for segment in receive(&packet) {
@@ -219,23 +230,24 @@ fn monitor(world: &World, packets: Vec<Packet>, restart_s: Option<u32>) -> (Vec<
                 );
                 let is_new = !archive.0.contains_key(&key);
                 archive.0.entry(key).or_insert_with(|| segment.clone());
-                if life.take(segment, now) && is_new {
+                if process.take(segment, now) && is_new {
                     late.extend(times);
                 }
             }
         }
-        if let Some(tick) = life.pacer.poll(now) {
-            life.monitor
+        if let Some(tick) = process.progress_tracker.poll(now) {
+            process
+                .monitor
                 .handle_progress(tick.progress, tick.is_stalled.then(Vec::new));
         }
-        while let Some(commit) = life.monitor.poll(at(1e4)) {
+        while let Some(commit) = process.monitor.poll(at(1e4)) {
             position = commit.position.or(position);
-            let Ok((changes, _)) = life.ledger.record(commit.report, &log);
+            let Ok((changes, _)) = process.tracker.record(commit.report, &log);
             log.0.extend(changes);
         }
     }
     if let Some((&first, &last)) = late.iter().min().zip(late.iter().max()) {
-        let span_s = life.monitor.engine().span_s();
+        let span_s = process.monitor.engine().span_s();
         let times =
             first.plus_seconds(-span_s.end).max(at(-60.0))..last.plus_seconds(-span_s.start);
         search_again(&world.setup, times, &archive, &mut log);
@@ -259,8 +271,17 @@ fn search_again(setup: &Setup, times: Range<Time>, archive: &Archive, log: &mut 
     log.0.extend(changes);
 }
 
-/// How many earthquakes had the data to be found, or what went wrong.
-fn run(world: &World, seed: u64) -> Result<usize, String> {
+/// What a scenario without a miss or a duplicate gave.
+#[derive(Clone)]
+struct Outcome {
+    /// How many earthquakes had the data to be found.
+    found: usize,
+    /// The origin times of the events that belong to no earthquake.
+    false_alarms: Vec<Time>,
+}
+
+/// Runs one scenario. The error describes a miss, a duplicate or an event left preliminary.
+fn run(world: &World, seed: u64) -> Result<Outcome, String> {
     let mut rng = Rng::with_seed(seed);
     let mut faults = Vec::new();
     let packets = world.disturb(&mut rng, &mut faults);
@@ -273,7 +294,7 @@ fn run(world: &World, seed: u64) -> Result<usize, String> {
         .for_each(|segment| _ = scanner.handle_record(segment));
     let findable = rig::finish(&mut scanner, Vec::new());
 
-    let told: Vec<_> = events
+    let reported: Vec<_> = events
         .iter()
         .map(|it| {
             (
@@ -286,11 +307,13 @@ fn run(world: &World, seed: u64) -> Result<usize, String> {
         .collect();
     let fail = |what: &str, seconds: f64| {
         Err(format!(
-            "seed {seed}: {what} at {seconds:.1} s in {told:?}; faults {faults:?}, restart {restart_s:?}"
+            "seed {seed}: {what} at {seconds:.1} s in {reported:?}; faults {faults:?}, restart {restart_s:?}"
         ))
     };
-    // A match within a tenth of its threshold may fall either way, as the noise figures differ.
+    // A match within 10 % of its threshold may fall either way, as the noise statistics differ.
     let is_clear = |event: &&Event| Some(event.cc / 1.1) > event.threshold_cc;
+    let is_near =
+        |event: &Event, quake: &Quake| event.time.seconds_since(quake.time).abs() < SAME_EVENT_S;
     let mut found = 0;
     for quake in &world.quakes {
         let seconds = quake.time.seconds_since(at(0.0));
@@ -298,10 +321,7 @@ fn run(world: &World, seed: u64) -> Result<usize, String> {
             .iter()
             .filter(is_clear)
             .any(|event| is_at(event, quake));
-        // The earthquakes are 17 s apart or more.
-        let own = events
-            .iter()
-            .filter(|it| it.time.seconds_since(quake.time).abs() < 8.0);
+        let own = events.iter().filter(|event| is_near(event, quake));
         match own.collect::<Vec<_>>()[..] {
             [_, _, ..] => return fail("a duplicate", seconds),
             [event] if had_data && is_at(event, quake) => found += 1,
@@ -309,12 +329,20 @@ fn run(world: &World, seed: u64) -> Result<usize, String> {
             _ => {}
         }
     }
+    let false_alarms = events
+        .iter()
+        .filter(|event| !world.quakes.iter().any(|quake| is_near(event, quake)))
+        .map(|event| event.time)
+        .collect();
     match events.iter().find(|event| event.status != Status::Final) {
         Some(event) => fail(
             "an event left preliminary",
             event.time.seconds_since(at(0.0)),
         ),
-        None => Ok(found),
+        None => Ok(Outcome {
+            found,
+            false_alarms,
+        }),
     }
 }
 
@@ -330,10 +358,36 @@ fn two_hundred_disturbed_streams_give_each_findable_earthquake_once() {
     let outcomes: Vec<_> = pool.install(|| (0..scenarios).into_par_iter().map(outcome).collect());
     let failures: Vec<_> = outcomes.iter().filter_map(|it| it.clone().err()).collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    let (found, all) = (
-        outcomes.into_iter().flatten().sum::<usize>(),
-        6 * scenarios as usize,
+    let outcomes: Vec<Outcome> = outcomes.into_iter().flatten().collect();
+
+    // Scenarios of one world share its noise, so a false alarm that recurs in them counts once.
+    let mut false_alarms: Vec<(usize, f64, usize)> = Vec::new();
+    for (seed, outcome) in outcomes.iter().enumerate() {
+        let world = seed % worlds.len();
+        for time in &outcome.false_alarms {
+            let seconds = time.seconds_since(at(0.0));
+            let is_repeat = false_alarms.iter().any(|&(other_world, other_s, _)| {
+                other_world == world && (other_s - seconds).abs() < 1.0
+            });
+            if !is_repeat {
+                false_alarms.push((world, seconds, seed));
+            }
+        }
+    }
+    // The thresholds aim at one false alarm a day by default, and 200 scenarios last 0.56 days. The
+    // count is Poisson, so the limit is its mean plus three standard deviations, rounded up. That
+    // is 3 for 200 scenarios, which chance exceeds less than once in 300 sets of seeds.
+    let days = scenarios as f64 * DURATION_S / DAY_S;
+    let expected = worlds[0].settings.detection.false_alarms_per_day * days;
+    let allowed = (expected + 3.0 * expected.sqrt()).ceil() as usize;
+    println!("{} false alarms, of {allowed} allowed", false_alarms.len());
+    assert!(
+        false_alarms.len() <= allowed,
+        "too many false alarms, each as (world, seconds, seed): {false_alarms:?}"
     );
+
+    let found: usize = outcomes.iter().map(|outcome| outcome.found).sum();
+    let all = 6 * scenarios as usize;
     println!("{found} of {all} earthquakes had the data to be found");
     assert!(
         found > all * 3 / 4,

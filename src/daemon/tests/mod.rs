@@ -1,4 +1,4 @@
-//! The deciding parts, on virtual time.
+//! Tests of the parts of the daemon that do no I/O, on virtual time.
 
 mod chaos;
 mod promotion;
@@ -6,17 +6,19 @@ mod promotion;
 use std::ops::Range;
 use std::time::Duration;
 
+use aftermatch_core::{Aliases, Event, Network, Offset, Segment, Status, Time};
+use aftermatch_engine::signal::Preprocessor;
+use aftermatch_engine::simulate::{Quake, Scenario};
+use aftermatch_engine::templates::{Bank, Preparer};
+use aftermatch_engine::testing::LIVE;
+use aftermatch_engine::{Detection, Engine, Progress, Report};
+
 use super::monitor::Monitor;
-use super::pacer::Pacer;
-use super::resume::{Commit, Resume, Saved};
-use super::status::{ChannelLog, News};
+use super::progress::ProgressTracker;
+use super::resume::{Commit, Resume, SavedState};
+use super::status::{ChannelLog, LogLine};
+use crate::channel_selection::ChannelSelection;
 use crate::config::Settings;
-use crate::domain::{Aliases, Event, Network, Offset, Segment, Status, Time};
-use crate::engine::{Detection, Progress, Report};
-use crate::project::{self, Feed, Wanted};
-use crate::signal::Chain;
-use crate::simulate::{Quake, Scenario};
-use crate::templates::{Bank, Preparer};
 
 const MEMORY_S: f64 = 700.0;
 const YEAR_S: f64 = 3.2e7;
@@ -34,7 +36,7 @@ fn resumed_at(position_s: f64, preliminary_s: &[f64]) -> Resume {
         status: Status::Preliminary,
         ..Event::example("draft", at(seconds))
     });
-    let saved = Saved {
+    let saved = SavedState {
         position: at(position_s),
         preliminary: preliminary.collect(),
     };
@@ -52,7 +54,7 @@ fn report(events_s: &[f64], settled_s: f64) -> Report {
         finals: events().map(found).collect(),
         preview: Some(events().collect()),
         settled: at(settled_s),
-        is_forced: false,
+        is_flushed: false,
     }
 }
 
@@ -76,24 +78,27 @@ fn a_restart_refills_its_memory_and_repeats_nothing_committed() {
     let opening = resume.begin(at(298.0), at(305.0), wall());
     assert_eq!((finals(&opening), opening.position), (vec![], None));
 
-    let refilling = resume.admit(report(&[999.0, 1000.0], 990.0), wall());
+    let refilling = resume.filter_report(report(&[999.0, 1000.0], 990.0), wall());
     assert_eq!(finals(&refilling), [at(1000.0)]);
     assert_eq!(refilling.report.preview.unwrap().len(), 1);
     assert_eq!(refilling.position, None);
-    let beyond = resume.admit(report(&[1010.0], 1001.0), wall());
+    let beyond = resume.filter_report(report(&[1010.0], 1001.0), wall());
     assert_eq!(beyond.position, Some(at(1001.0)));
 }
 
 #[test]
 fn neither_a_stall_nor_a_wrong_clock_throws_the_position_ahead() {
     let mut resume = resumed_at(1000.0, &[]);
-    let forced = Report {
-        is_forced: true,
+    let flushed = Report {
+        is_flushed: true,
         ..report(&[1020.0], 1100.0)
     };
-    assert_eq!(resume.admit(forced, wall()).position, None);
-    assert_eq!(resume.admit(report(&[], YEAR_S), wall()).position, None);
-    let next = resume.admit(report(&[], 1050.0), wall());
+    assert_eq!(resume.filter_report(flushed, wall()).position, None);
+    assert_eq!(
+        resume.filter_report(report(&[], YEAR_S), wall()).position,
+        None
+    );
+    let next = resume.filter_report(report(&[], 1050.0), wall());
     assert_eq!(next.position, Some(at(1050.0)));
 }
 
@@ -103,7 +108,7 @@ fn a_stream_years_before_the_position_is_monitored_afresh() {
     let opening = resume.begin(at(0.0), at(5.0), wall());
     assert_eq!(finals(&opening), [at(3.0 * YEAR_S + 5.0)]);
     assert!(opening.position.is_some_and(|position| position < at(0.0)));
-    let next = resume.admit(report(&[20.0], 10.0), wall());
+    let next = resume.filter_report(report(&[20.0], 10.0), wall());
     assert_eq!(finals(&next), [at(20.0)]);
 }
 
@@ -118,7 +123,7 @@ fn a_preliminary_event_whose_data_no_server_has_kept_becomes_final() {
 struct Rig {
     scenario: Scenario,
     monitor: Monitor,
-    pacer: Pacer,
+    progress_tracker: ProgressTracker,
 }
 
 impl Rig {
@@ -133,17 +138,17 @@ impl Rig {
             aliases,
         };
         let settings = Settings::default();
-        let chain = Chain::new(&settings.processing);
+        let preprocessor = Preprocessor::new(&settings.processing);
         let known = scenario.recording(&Quake::at(-3600.0, Offset::zeros(), 2.5), "known");
-        let preparer = Preparer::new(&settings.templates, &chain, &network);
+        let preparer = Preparer::new(&settings.templates, &preprocessor, &network);
         let mut bank = Bank::default();
         bank.push(preparer.prepare(&known, &mut Vec::new()).unwrap());
-        let wanted = Wanted::new(&settings, &network, &bank.roster);
-        let engine = project::engine(&settings, &network, bank, Feed::Live);
+        let selection = ChannelSelection::new(&settings, &network, &bank.channel_index);
+        let engine = Engine::with_bank(&settings.engine_config(), &network, bank, LIVE);
         Self {
             scenario,
             monitor: Monitor::new(engine, &settings, None),
-            pacer: Pacer::new(wanted, settings.source.max_wait_s),
+            progress_tracker: ProgressTracker::new(selection, settings.source.max_wait_s),
         }
     }
 
@@ -158,10 +163,10 @@ impl Rig {
             let now = Duration::from_secs_f64(second + 1.0);
             let packets = self.scenario.waveforms(at(second), at(second + 1.0));
             for packet in packets.into_iter().filter_map(&deliver) {
-                self.pacer.handle_record(&packet, now);
+                self.progress_tracker.handle_record(&packet, now);
                 self.monitor.handle_record(packet, now);
             }
-            if let Some(tick) = self.pacer.poll(now) {
+            if let Some(tick) = self.progress_tracker.poll(now) {
                 self.monitor
                     .handle_progress(tick.progress, tick.is_stalled.then(Vec::new));
             }
@@ -188,16 +193,16 @@ fn each_stall_makes_events_final_once_and_saves_no_position() {
     let flowing = rig.pass(0..end, Some);
     assert!(flowing.iter().all(|commit| finals(commit).is_empty()));
 
-    let mut forced = |seconds: Range<u32>, resumes: bool| {
+    let mut flushed = |seconds: Range<u32>, resumes: bool| {
         let mut commits = rig.pass(seconds, |packet| resumes.then_some(packet));
-        commits.retain(|commit| commit.report.is_forced);
+        commits.retain(|commit| commit.report.is_flushed);
         commits
     };
-    let stall = forced(end..end + 60, false);
+    let stall = flushed(end..end + 60, false);
     assert_eq!((stall.len(), stall[0].position), (1, None));
     assert!(finals(&stall[0])[0].seconds_since(at(100.0)).abs() < 0.1);
-    assert_eq!(forced(end + 60..end + 65, true).len(), 0);
-    assert_eq!(forced(end + 65..end + 130, false).len(), 1);
+    assert_eq!(flushed(end + 60..end + 65, true).len(), 0);
+    assert_eq!(flushed(end + 65..end + 130, false).len(), 1);
 }
 
 #[test]
@@ -222,21 +227,26 @@ fn a_renamed_channel_is_named_once_and_an_alias_joins_it() {
         }
         Some(packet)
     };
-    let news = |aliases| {
+    let lines = |aliases| {
         let (mut rig, mut log) = (Rig::new(aliases), ChannelLog::default());
         rig.pass(0..40, rename);
-        let news = log.news(&rig.monitor.engine().health());
-        assert_eq!(log.news(&rig.monitor.engine().health()), []);
-        news
+        let lines = log.lines(&rig.monitor.engine().health());
+        assert_eq!(log.lines(&rig.monitor.engine().health()), []);
+        lines
     };
-    let [News::Good(_), News::Bad(state), News::Bad(advice)] = &news(Aliases::default())[..] else {
+    let [
+        LogLine::Info(_),
+        LogLine::Warning(state),
+        LogLine::Warning(advice),
+    ] = &lines(Aliases::default())[..]
+    else {
         panic!("expected a line for each state, and advice");
     };
     assert!(state.ends_with("so far: XX.S001..HHZ"), "{state}");
     let (_, alias) = advice.split_once("add ").unwrap();
     let alias = alias.strip_suffix(" to network.aliases").unwrap();
-    let all_live = News::Good("all 12 channels are live".into());
-    assert_eq!(news(toml::from_str(alias).unwrap()), [all_live]);
+    let all_live = LogLine::Info("all 12 channels are live".into());
+    assert_eq!(lines(toml::from_str(alias).unwrap()), [all_live]);
 }
 
 #[test]

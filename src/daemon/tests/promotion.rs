@@ -3,17 +3,20 @@
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
+use aftermatch_core::testing::reference;
+use aftermatch_core::{Status, Time};
+use aftermatch_engine::testing::reference::{ReferenceSet, recovered};
+use aftermatch_engine::testing::rig;
+use aftermatch_seedlink::{self as seedlink, Pace};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use crate::config::Settings;
 use crate::daemon::Daemon;
-use crate::domain::{Status, Time};
-use crate::engine::tests::published::{Set, recovered};
-use crate::seedlink::{self, Pace};
+use crate::project::Project;
 use crate::store::Store;
-use crate::testing::reference;
 
-/// Until every template has searched up to `end`, and no other has followed for a while.
+/// Waits until every template has searched up to `end`, and the store has stopped changing.
 async fn rest(store: &Store, end: Time) {
     let (started, mut quiet) = (Instant::now(), (None, Instant::now()));
     while quiet.1.elapsed() < Duration::from_secs(2) {
@@ -50,18 +53,26 @@ async fn one_hinet_template_grows_into_a_bank_that_recovers_twenty_more() {
         .filter(|row| row.starts_with("id,") || row.contains("03:24:13"));
     let catalog = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&catalog, rows.collect::<Vec<_>>().join("\n")).unwrap();
-    let mut set = Set::open("hinet-swarm", &["templates.promote=true"], |settings| {
-        settings.templates.catalog = Some(catalog.path().into());
-    });
-    assert_eq!(set.bank.templates.len(), 1);
-    let alone = recovered(&set.scan()).len();
+    let data_dir = tempfile::tempdir().unwrap();
+    let mut settings = Settings::load(&reference("data/hinet-swarm/monitor.toml"), &[]).unwrap();
+    settings.data_dir = data_dir.path().into();
+    settings.templates.catalog = Some(catalog.path().into());
+    settings.templates.promote = true;
+    let mut project = Project::open(settings).unwrap();
+    let set = ReferenceSet::open("hinet-swarm", &[]);
+    let published = set.published();
+    let bank = project.bank().unwrap();
+    assert_eq!(bank.templates.len(), 1);
+    let alone = recovered(
+        &published,
+        &rig::scan(&mut project.engine(bank), &set.data),
+        0.5,
+    )
+    .len();
 
-    let (files, stop) = (
-        set.project.waveforms(&[]).unwrap(),
-        CancellationToken::new(),
-    );
+    let (files, stop) = (project.waveforms(&[]).unwrap(), CancellationToken::new());
     let server = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
-    let mut settings = set.project.settings.clone();
+    let mut settings = project.settings.clone();
     settings.source.seedlink = vec![server.local_addr().unwrap().to_string()];
     settings.http.listen.set_port(0);
     let pace = Pace {
@@ -78,20 +89,22 @@ async fn one_hinet_template_grows_into_a_bank_that_recovers_twenty_more() {
     ));
     let daemon = Daemon::open(settings).await.unwrap();
     let watching = async {
-        rest(&set.project.store, files.span().unwrap().end).await;
+        rest(&project.store, files.span().unwrap().end).await;
         stop.cancel();
     };
     tokio::join!(daemon.run(|_| {}, stop.clone()), watching)
         .0
         .unwrap();
 
-    let events = set.project.store.between(Time::MIN, Time::MAX).unwrap();
-    set.bank = set.project.bank().unwrap();
-    let (grown, reversed) = (recovered(&events).len(), set.reversed());
+    let events = project.store.between(Time::MIN, Time::MAX).unwrap();
+    let bank = project.bank().unwrap();
+    let promoted = bank.templates.len() - 1;
+    let grown = recovered(&published, &events, 0.5).len();
+    let reversed = rig::scan(&mut project.engine(bank), &set.reversed()).len();
     println!(
         "hinet-swarm, one template: {alone} of the 140 alone; with {} more promoted, {} events, \
          {grown} of the 140, and {reversed} reversed",
-        set.bank.templates.len() - 1,
+        promoted,
         events.len()
     );
     assert!(grown >= alone + 20 && reversed <= 1);

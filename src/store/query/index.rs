@@ -1,32 +1,32 @@
-//! What events are searched by, held in memory.
+//! An in-memory index of the fields by which events are searched.
 //!
-//! No index of SQLite's serves several broad conditions that few events meet together, and it takes
-//! 100 ms to test a million rows. A pass over these takes a fraction of that whatever is asked.
+//! No SQLite index helps with several broad conditions that few events meet together, and SQLite
+//! takes 100 ms to test a million rows. A pass over this index takes a fraction of that for any
+//! search.
 
 use std::collections::HashMap;
 
+use aftermatch_core::{Review, Status, Time};
 use rusqlite::{Connection, OptionalExtension};
 
 use super::select::select;
 use super::{Cursor, Order, Page, Ring, Search};
-use crate::domain::{Review, Status, Time};
-use crate::store::events::variant;
-use crate::store::{Cause, Error, Store};
+use crate::store::{Cause, Error, Store, parse_variant};
 
 const STATUSES: [Status; 2] = [Status::Preliminary, Status::Final];
 const VERDICTS: [Option<Review>; 3] = [None, Some(Review::Confirmed), Some(Review::Rejected)];
 
-/// Follows one store's log of changes. It takes 88 bytes an event.
+/// The index of one store, updated from its log of changes. It takes 88 bytes per event.
 #[derive(Default)]
 pub struct Index {
-    /// The last change taken in.
+    /// The number of the last change that has been indexed.
     seq: i64,
     /// In the order of their changes.
     rows: Vec<Row>,
-    /// Rows that a later change has replaced, and that are yet to be swept out.
+    /// The number of rows that a later change has replaced, and that have not been removed yet.
     stale: usize,
-    templates: Words,
-    types: Words,
+    templates: Interner,
+    types: Interner,
 }
 
 struct Row {
@@ -49,34 +49,34 @@ fn state_bit(status: Status, verdict: Option<Review>) -> u8 {
     1 << (3 * status as u8 + verdict.map_or(2, |verdict| verdict as u8))
 }
 
-/// From the Earth's centre. Single precision places it within a metre.
+/// The unit vector from the Earth's centre. Single precision is accurate to a metre.
 fn direction(latitude: f64, longitude: f64) -> [f32; 3] {
-    let (north, level) = latitude.to_radians().sin_cos();
-    let (east, ahead) = longitude.to_radians().sin_cos();
-    [level * ahead, level * east, north].map(|part| part as f32)
+    let (north, equatorial) = latitude.to_radians().sin_cos();
+    let (east, greenwich) = longitude.to_radians().sin_cos();
+    [equatorial * greenwich, equatorial * east, north].map(|part| part as f32)
 }
 
-/// Numbers the distinct words from 0.
+/// Gives each distinct string a number, counting from 0.
 #[derive(Default)]
-struct Words(HashMap<String, u32>);
+struct Interner(HashMap<String, u32>);
 
-impl Words {
+impl Interner {
     fn number(&mut self, word: &str) -> u32 {
         let next = self.0.len() as u32;
         (self.0.get(word).copied()).unwrap_or_else(|| *self.0.entry(word.into()).or_insert(next))
     }
 
-    /// For each number, whether it is one of `wanted`. `None` wants all.
-    fn marks(&self, wanted: Option<&[String]>) -> Vec<bool> {
-        let mut marks = vec![wanted.is_none(); self.0.len()];
+    /// For each number, whether its string is in `wanted`. `None` selects all.
+    fn mask(&self, wanted: Option<&[String]>) -> Vec<bool> {
+        let mut mask = vec![wanted.is_none(); self.0.len()];
         let numbers = wanted.into_iter().flatten().filter_map(|it| self.0.get(it));
-        numbers.for_each(|&number| marks[number as usize] = true);
-        marks
+        numbers.for_each(|&number| mask[number as usize] = true);
+        mask
     }
 }
 
 impl Index {
-    /// Takes in what has been committed since the last call. A search does so too.
+    /// Indexes the changes committed since the last call. [`Self::search`] does this too.
     pub fn refresh(&mut self, store: &Store) -> Result<(), Error> {
         store.read(|db| self.catch_up(&*db.unchecked_transaction()?))
     }
@@ -114,15 +114,15 @@ impl Index {
         let states = states.filter(|&(s, v)| selection.admits_state(s, v));
         let states: u8 = states.map(|(s, v)| state_bit(s, v)).sum();
         let template = selection.template.as_ref().map(std::slice::from_ref);
-        let templates = self.templates.marks(template);
-        let types = self.types.marks(search.types.as_deref());
+        let templates = self.templates.mask(template);
+        let types = self.types.mask(search.types.as_deref());
         let from_ns = search.from.unwrap_or(Time::MIN).nanos();
         let to_ns = search.to.unwrap_or(Time::MAX).nanos();
         let updated_ns = search.updated_after.unwrap_or(Time::MIN).nanos();
         let (centre, [nearest, furthest]) = chords(search.ring.as_ref());
         move |row| {
             let squared: f32 = (0..3).map(|i| (row.direction[i] - centre[i]).powi(2)).sum();
-            bounds.contain(row.place, Some(row.magnitude))
+            bounds.contains(row.place, Some(row.magnitude))
                 & (row.state & states != 0)
                 & templates[row.template as usize]
                 & types[row.stated_type as usize]
@@ -149,7 +149,7 @@ impl Index {
                            depth_km, magnitude, id, template, coalesce(stated_type, 'unknown'),
                            status, verdict
                        FROM events LEFT JOIN verdicts USING (id)";
-        let (mut fresh, replaced) = if self.seq == 0 {
+        let (mut new_rows, replaced) = if self.seq == 0 {
             (self.read_rows(db, columns, &[])?, Vec::new())
         } else {
             let changed = "SELECT DISTINCT event_id FROM changes NOT INDEXED WHERE seq > ?1";
@@ -173,10 +173,10 @@ impl Index {
             self.rows.retain(|row| row.state != 0);
             self.stale = 0;
         }
-        fresh.sort_unstable_by_key(|row| row.seq);
+        new_rows.sort_unstable_by_key(|row| row.seq);
         match self.rows.is_empty() {
-            true => self.rows = fresh,
-            false => self.rows.extend(fresh),
+            true => self.rows = new_rows,
+            false => self.rows.extend(new_rows),
         }
         self.seq = newest;
         Ok(())
@@ -188,7 +188,7 @@ impl Index {
             let word = |i| Ok::<_, rusqlite::Error>(row.get_ref(i)?.as_str()?);
             let place = [row.get(3)?, row.get(4)?, row.get(5)?];
             let verdict: Option<String> = row.get(11)?;
-            let verdict = verdict.as_deref().map(variant).transpose()?;
+            let verdict = verdict.as_deref().map(parse_variant).transpose()?;
             Ok(Row {
                 seq: row.get(0)?,
                 time_ns: row.get(1)?,
@@ -199,7 +199,7 @@ impl Index {
                 id_hash: crc32c::crc32c(word(7)?.as_bytes()),
                 template: self.templates.number(word(8)?),
                 stated_type: self.types.number(word(9)?),
-                state: state_bit(variant(word(10)?)?, verdict),
+                state: state_bit(parse_variant(word(10)?)?, verdict),
             })
         })?;
         rows.collect()
@@ -212,7 +212,7 @@ impl Row {
             true => i32::MAX,
             false => (sign * 1e6 * self.magnitude) as i32,
         };
-        let (size, time) = match order {
+        let (magnitude_key, time_key) = match order {
             Order::Newest => (0, !self.time_ns),
             Order::Oldest => (0, self.time_ns),
             Order::Largest => (millionths(-1.0), !self.time_ns),
@@ -220,8 +220,8 @@ impl Row {
         };
         let id_hash = self.id_hash;
         Cursor {
-            size,
-            time,
+            magnitude_key,
+            time_key,
             id_hash,
         }
     }

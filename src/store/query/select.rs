@@ -1,49 +1,50 @@
-//! A stretch of a sorted list, without sorting the list.
+//! Finds a slice of a list's sorted order without sorting the whole list.
 //!
-//! As in Floyd and Rivest's selection, a sample tells between which ranks the stretch should lie,
-//! and one pass gathers what does. So neither the items' order nor the stretch's depth matters.
+//! As in Floyd and Rivest's selection, a sample estimates the keys between which the slice lies,
+//! and one pass collects the items between them. So the cost depends neither on the items' order
+//! nor on the slice's offset.
 
 use std::ops::Range;
 
-/// One item in this many is sampled. A prime seldom keeps step with a pattern in them.
+/// One item in this many is sampled. A prime is unlikely to coincide with a period in the items.
 const STRIDE: usize = 61;
 
-/// What stands at `places` among the wanted items in order of rank, with its ranks.
+/// Returns the items at `positions` when the wanted items are sorted by `rank`, each with its rank.
 pub fn select<T, R: Ord + Copy>(
     items: &[T],
     rank: impl Fn(&T) -> R,
     is_wanted: impl Fn(&T) -> bool,
-    places: Range<usize>,
+    positions: Range<usize>,
 ) -> Vec<(R, &T)> {
     let sample = items.iter().step_by(STRIDE).filter(|it| is_wanted(it));
     let mut sample: Vec<R> = sample.map(&rank).collect();
     sample.sort_unstable();
-    // About four standard deviations of the count of samples before a place.
-    let margin = 4 * (places.end / STRIDE).min(sample.len()).isqrt() + 8;
-    let least = (places.start / STRIDE).checked_sub(margin);
-    let least = least.and_then(|at| sample.get(at).or(sample.last()).copied());
-    let most = sample.get(places.end / STRIDE + margin).copied();
+    // About four standard deviations of the number of sampled items before a position.
+    let margin = 4 * (positions.end / STRIDE).min(sample.len()).isqrt() + 8;
+    let lower = (positions.start / STRIDE).checked_sub(margin);
+    let lower = lower.and_then(|at| sample.get(at).or(sample.last()).copied());
+    let upper = sample.get(positions.end / STRIDE + margin).copied();
 
-    let gather = |least: Option<R>, most: Option<R>| {
+    let gather = |lower: Option<R>, upper: Option<R>| {
         let (mut before, mut between) = (0, Vec::new());
         for item in items {
             let rank = rank(item);
-            if most.is_none_or(|most| rank <= most) && is_wanted(item) {
-                match Some(rank) < least {
+            if upper.is_none_or(|upper| rank <= upper) && is_wanted(item) {
+                match Some(rank) < lower {
                     true => before += 1,
                     false => between.push((rank, item)),
                 }
             }
         }
-        let is_enough =
-            before <= places.start && (most.is_none() || before + between.len() >= places.end);
+        let is_enough = before <= positions.start
+            && (upper.is_none() || before + between.len() >= positions.end);
         is_enough.then_some((before, between))
     };
-    let gathered = gather(least, most).or_else(|| gather(None, None));
+    let gathered = gather(lower, upper).or_else(|| gather(None, None));
     let (before, mut between) = gathered.expect("without bounds, all are gathered");
     between.sort_unstable_by_key(|&(rank, _)| rank);
-    between.truncate(places.end - before);
-    between.split_off(between.len().min(places.start - before))
+    between.truncate(positions.end - before);
+    between.split_off(between.len().min(positions.start - before))
 }
 
 #[cfg(test)]
@@ -51,10 +52,10 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::seeded;
+    use aftermatch_core::testing::seeded;
 
     #[test]
-    fn any_stretch_is_that_of_the_sorted_list_even_if_the_sample_misleads() {
+    fn any_slice_equals_that_of_the_sorted_list_even_with_a_biased_sample() {
         let cases = (
             0..9000_usize,
             0..5000_usize,

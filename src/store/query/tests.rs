@@ -1,12 +1,12 @@
 use std::cell::RefCell;
 
+use aftermatch_core::testing::seeded;
+use aftermatch_core::{Action, Change};
 use proptest::option::weighted;
 use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
 
 use super::*;
-use crate::domain::{Action, Change};
-use crate::testing::seeded;
 
 const VERDICTS: [Option<Review>; 3] = [None, Some(Review::Confirmed), Some(Review::Rejected)];
 

@@ -1,8 +1,8 @@
-//! The times for which samples are held.
+//! The time ranges for which the archive has samples.
 
 use std::ops::Range;
 
-use crate::domain::Time;
+use aftermatch_core::Time;
 
 #[derive(Default)]
 pub struct Coverage {
@@ -22,7 +22,7 @@ impl Coverage {
         self.runs.splice(touched, [span]);
     }
 
-    /// Adds the runs of `other` that bear on `span`.
+    /// Adds the runs of `other` that overlap or adjoin `span`.
     pub fn add_from(&mut self, other: &Self, span: &Range<Time>) {
         for run in &other.runs[other.touching(span)] {
             self.add(run.clone(), other.period_s);
@@ -37,34 +37,34 @@ impl Coverage {
         self.runs.iter().map(|run| run.end)
     }
 
-    /// Whether a record that spans this would add no sample.
+    /// Whether every sample of a record that covers `span` is already archived.
     pub fn holds(&self, span: &Range<Time>) -> bool {
         let mut runs = self.runs[self.touching(span)].iter();
-        runs.any(|run| !self.apart(span.start, run.start) && !self.apart(run.end, span.end))
+        runs.any(|run| !self.has_gap(span.start, run.start) && !self.has_gap(run.end, span.end))
     }
 
     pub fn missing(&self, span: &Range<Time>) -> Vec<Range<Time>> {
         let (mut holes, mut reached) = (Vec::new(), span.start);
         for run in &self.runs[self.touching(span)] {
-            // The span may begin between samples, with the one that is lacking before it.
+            // The span may begin between samples, and then a missing sample may lie before it.
             let lacks_one = run.start.seconds_since(span.start) > 0.99 * self.period_s;
             let hole = reached..run.start.min(span.end);
-            if lacks_one && self.apart(hole.start, hole.end) {
+            if lacks_one && self.has_gap(hole.start, hole.end) {
                 holes.push(hole);
             }
             reached = reached.max(run.end);
         }
-        holes.extend(self.apart(reached, span.end).then_some(reached..span.end));
+        holes.extend(self.has_gap(reached, span.end).then_some(reached..span.end));
         holes
     }
 
-    fn apart(&self, earlier: Time, later: Time) -> bool {
+    fn has_gap(&self, earlier: Time, later: Time) -> bool {
         later.seconds_since(earlier) > 0.5 * self.period_s
     }
 
     fn touching(&self, span: &Range<Time>) -> Range<usize> {
-        let first = (self.runs).partition_point(|run| self.apart(run.end, span.start));
-        let last = (self.runs).partition_point(|run| !self.apart(span.end, run.start));
+        let first = (self.runs).partition_point(|run| self.has_gap(run.end, span.start));
+        let last = (self.runs).partition_point(|run| !self.has_gap(span.end, run.start));
         first..last.max(first)
     }
 }

@@ -1,25 +1,27 @@
-//! What one day file holds, and where.
+//! The index of one day file: which times it covers, and at which byte offsets.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::Path;
 
-use super::coverage::Coverage;
-use crate::domain::{Segment, Time};
-use crate::formats::waveform::miniseed::{Payload, Record, Scanner};
+use aftermatch_core::{Segment, Time};
+use aftermatch_formats::waveform::miniseed::{Payload, Record, Scanner};
 
-/// The least that is read for a window: about five minutes at 100 Hz.
+use super::coverage::Coverage;
+
+/// The smallest unit that is read from a file: about five minutes at 100 Hz.
 const BLOCK_BYTES: u64 = 64 << 10;
 /// Enough of a record to hold its time.
-const HEAD_BYTES: usize = 40;
+const HEADER_BYTES: usize = 40;
 
 #[derive(Default)]
 pub struct Index {
     pub coverage: Coverage,
     blocks: Vec<Block>,
-    /// Of the first record. It shows when another process has replaced the file.
-    head: Vec<u8>,
+    /// The start of the first record, by which we notice that another process has replaced the
+    /// file.
+    header: Vec<u8>,
 }
 
 /// Consecutive records.
@@ -29,31 +31,31 @@ struct Block {
 }
 
 impl Index {
-    /// Takes in what the file has gained, and returns its size.
+    /// Indexes the records appended since the last call, and returns the file's size.
     pub fn refresh(&mut self, file: &File) -> io::Result<u64> {
         let file_bytes = file.metadata()?.len();
         if let Some(first) = self.blocks.first() {
-            let mut head = [0; HEAD_BYTES];
-            let is_same = file_bytes >= self.sound_bytes() && {
-                seek(file, first.extent.start)?.read_exact(&mut head)?;
-                self.head == head
+            let mut header = [0; HEADER_BYTES];
+            let is_same = file_bytes >= self.valid_bytes() && {
+                seek(file, first.extent.start)?.read_exact(&mut header)?;
+                self.header == header
             };
             if !is_same {
                 *self = Self::default();
             }
         }
-        visit(file, self.sound_bytes()..file_bytes, |at, record| {
-            self.note(at, record)
+        visit(file, self.valid_bytes()..file_bytes, |at, record| {
+            self.add_record(at, record)
         })?;
         Ok(file_bytes)
     }
 
     /// Where the last whole record ends.
-    fn sound_bytes(&self) -> u64 {
+    fn valid_bytes(&self) -> u64 {
         self.blocks.last().map_or(0, |block| block.extent.end)
     }
 
-    fn note(&mut self, at: u64, record: &Record) {
+    fn add_record(&mut self, at: u64, record: &Record) {
         let (extent, span) = (
             at..at + record.bytes.len() as u64,
             record.start..record.end(),
@@ -62,7 +64,7 @@ impl Index {
             self.coverage.add(span.clone(), 1.0 / record.rate_hz());
         }
         if self.blocks.is_empty() {
-            self.head = record.bytes.iter().take(HEAD_BYTES).copied().collect();
+            self.header = record.bytes.iter().take(HEADER_BYTES).copied().collect();
         }
         match self.blocks.last_mut() {
             Some(last) if extent.end - last.extent.start <= BLOCK_BYTES => {
@@ -73,16 +75,17 @@ impl Index {
         }
     }
 
-    /// First cuts off what a crash or a full disk left of a record, at which other readers stop.
+    /// Appends a record. It first truncates any partial record left by a crash or a full disk,
+    /// because other programs stop reading there.
     pub fn append(&mut self, mut file: &File, file_bytes: u64, record: &Record) -> io::Result<()> {
-        let at = self.sound_bytes();
+        let at = self.valid_bytes();
         if file_bytes > at {
             file.set_len(at)?;
         }
-        // If this cut fails too, the next append makes it.
+        // If this truncation fails too, the next append repeats it.
         file.write_all(record.bytes)
             .inspect_err(|_| drop(file.set_len(at)))?;
-        self.note(at, record);
+        self.add_record(at, record);
         Ok(())
     }
 
@@ -116,7 +119,7 @@ pub fn decode(
     (extents.iter()).try_for_each(|extent| visit(file, extent.clone(), &mut take))
 }
 
-/// Shows `each` the whole records in `extent`, with their offsets.
+/// Calls `each` with the offset and content of every complete record in `extent`.
 pub fn visit(
     file: &File,
     extent: Range<u64>,

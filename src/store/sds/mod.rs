@@ -1,8 +1,8 @@
 //! The archive of received records, as an SDS tree.
 //!
-//! The files are all that is stored: what a file holds is learnt by reading its headers when it is
-//! first needed. No file stays open. Each has its own lock, which a reader holds only to learn
-//! where its records lie.
+//! Only the miniSEED files are stored. Each is indexed from its record headers when it is first
+//! needed. No file stays open. Each has its own lock, which a reader holds only while it looks up
+//! the offsets of its records.
 
 mod coverage;
 mod index;
@@ -25,24 +25,25 @@ use self::index::Index;
 use self::tree::{Day, Tree};
 use super::Cause;
 pub use super::Error;
-use crate::domain::{ChannelId, Segment, Time};
-use crate::formats::waveform::miniseed::{self, Record};
+use aftermatch_core::{ChannelId, Segment, Time};
+use aftermatch_formats::waveform::miniseed::{self, Record};
 
-/// A record is filed under the day of its start, and is sought this far into the next. 4096 bytes
-/// at 1 Hz hold less.
+/// A record is filed under the day of its start, so reads this far into a day also look at the day
+/// before. A record of 4096 bytes at 1 Hz is shorter than this.
 const LONGEST_RECORD_S: f64 = 2.0 * 3600.0;
-/// A longer jump in a channel's time is taken for a wrong clock, and not for a hole.
+/// A longer jump in a channel's time is treated as a clock error, and not as a hole.
 const LONGEST_HOLE_S: f64 = 30.0 * 86_400.0;
-/// Data dated further ahead of the wall clock says nothing about the data that is not.
+/// Data dated further ahead of the wall clock has a wrong time, and is not used to find holes in
+/// correctly dated data.
 const MAX_CLOCK_ERROR_S: f64 = 600.0;
-/// Day files of one channel whose index is kept. At 100 Hz an index takes about 5 kB.
+/// The number of day files per channel whose index is cached. At 100 Hz an index takes about 5 kB.
 const INDEXES_PER_CHANNEL: usize = 8;
-/// Of the records that replace miniSEED 3.
+/// The length of the miniSEED 2 records into which miniSEED 3 is converted.
 const RECORD_BYTES: usize = 512;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Appended {
-    /// Every sample was held already, and nothing was written.
+    /// Every sample was already archived, and nothing was written.
     Duplicate,
     /// `hole` is the time missing between the channel's newest sample and this later record.
     New { hole: Option<Range<Time>> },
@@ -53,16 +54,17 @@ pub struct Sds {
     writable: bool,
     channels: Mutex<BTreeMap<ChannelId, Arc<Channel>>>,
     bytes: AtomicU64,
-    /// Held to make or remove folders, so that none goes before its first file is there.
+    /// Held while folders are created or removed, so that a new folder is not removed before its
+    /// first file exists.
     folders: Mutex<()>,
     pruning: Mutex<()>,
 }
 
 #[derive(Default)]
 struct Channel {
-    /// The end of the newest data in the era of the last record that came.
+    /// The end of the newest data whose clock is consistent with that of the last record received.
     newest: Mutex<Option<Time>>,
-    /// The one used last is at the back.
+    /// Cached indexes, with the most recently used last.
     indexes: Mutex<Vec<(Day, Arc<Mutex<Index>>)>>,
 }
 
@@ -73,7 +75,7 @@ impl Sds {
         Self::new(root, true)
     }
 
-    /// Follows what another process writes. A missing folder is an empty archive.
+    /// Opens an archive that another process may be writing. A missing folder is an empty archive.
     pub fn open_read_only(root: &Path) -> Result<Self, Error> {
         Self::new(root, false)
     }
@@ -91,27 +93,27 @@ impl Sds {
         })
     }
 
-    /// `segment` is the decoded `record`. After an error the archive is still sound.
+    /// Archives `record`, whose decoded form is `segment`. An error leaves the archive valid.
     pub fn append(&self, segment: &Segment, record: &[u8]) -> Result<Appended, Error> {
         self.require_writable()?;
         let id = &segment.channel;
-        let unfit = |error| Cause::Record(id.to_string(), error).at(&self.tree.0);
+        let bad_record = |error| Cause::Record(id.to_string(), error).at(&self.tree.0);
         let encoded;
-        let records = match Record::parse(record).map_err(unfit)? {
+        let records = match Record::parse(record).map_err(bad_record)? {
             version_2 if !record.starts_with(b"MS") => vec![version_2],
             _ => {
-                encoded = miniseed::encode(segment, RECORD_BYTES).map_err(unfit)?;
+                encoded = miniseed::encode(segment, RECORD_BYTES).map_err(bad_record)?;
                 let parsed = encoded.iter().map(|bytes| Record::parse(bytes));
-                parsed.collect::<Result<_, _>>().map_err(unfit)?
+                parsed.collect::<Result<_, _>>().map_err(bad_record)?
             }
         };
 
         let channel = self.channel(id);
         let now = Time::now();
-        let in_era = |time: &Time| in_one_era(*time, segment.start, now);
-        let known = lock(&channel.newest).filter(in_era);
+        let is_consistent = |time: &Time| are_clocks_consistent(*time, segment.start, now);
+        let known = lock(&channel.newest).filter(is_consistent);
         let before = match known {
-            None => self.newest_stored(id, segment.start, in_era)?,
+            None => self.newest_stored(id, segment.start, is_consistent)?,
             known => known,
         };
         let mut is_new = false;
@@ -120,7 +122,7 @@ impl Sds {
         }
         let mut newest = lock(&channel.newest);
         // Another thread may have moved it meanwhile.
-        let before = before.max(newest.filter(in_era));
+        let before = before.max(newest.filter(is_consistent));
         *newest = before.max(Some(segment.end()));
         let hole = before
             .filter(|&end| segment.start.seconds_since(end) * segment.rate_hz > 0.5)
@@ -131,10 +133,10 @@ impl Sds {
         })
     }
 
-    /// The records that overlap `span`, whole and by their start. They may overlap each other.
+    /// The whole records that overlap `span`, sorted by start time. They may overlap each other.
     pub fn read(&self, channel: &ChannelId, span: Range<Time>) -> Result<Vec<Segment>, Error> {
         let mut segments = Vec::new();
-        for day in self.days_over(channel, &span)? {
+        for day in self.days_overlapping(channel, &span)? {
             let found = self.inspect(channel, day, |index, file| (index.extents(&span), file))?;
             if let Some((extents, file)) = found {
                 let path = self.tree.path(channel, day);
@@ -151,14 +153,14 @@ impl Sds {
         channel: &ChannelId,
         span: Range<Time>,
     ) -> Result<Vec<Range<Time>>, Error> {
-        let days = self.days_over(channel, &span)?;
+        let days = self.days_overlapping(channel, &span)?;
         Ok(self.coverage(channel, days, &span)?.missing(&span))
     }
 
-    /// In sorted order. It lists the whole tree.
+    /// The archived channels, sorted. This lists the whole tree.
     pub fn channels(&self) -> Vec<ChannelId> {
         let mut channels: Vec<_> = self
-            .listing()
+            .list_files()
             .into_iter()
             .map(|file| file.channel)
             .collect();
@@ -167,7 +169,7 @@ impl Sds {
         channels
     }
 
-    /// The first sample held. It lists the whole tree, and indexes the oldest day.
+    /// The time of the first archived sample. This lists the whole tree and indexes the oldest day.
     pub fn earliest(&self) -> Option<Time> {
         let first = |file: &tree::Entry| {
             let start = self.inspect(&file.channel, file.day, |index, _| index.coverage.start());
@@ -175,17 +177,17 @@ impl Sds {
                 .inspect_err(|error| tracing::warn!("{error}"))
                 .ok()??
         };
-        let files = self.listing();
+        let files = self.list_files();
         let mut days = files.chunk_by(|a, b| a.day == b.day);
         days.find_map(|files| files.iter().filter_map(first).min())
     }
 
-    /// The files' total size. It follows this process's changes, and others' at each `prune`.
+    /// The files' total size. Changes by other processes are counted only at the next `prune`.
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
     }
 
-    fn listing(&self) -> Vec<tree::Entry> {
+    fn list_files(&self) -> Vec<tree::Entry> {
         let files = self.tree.files().map_err(at(&self.tree.0));
         files
             .inspect_err(|error| tracing::warn!("{error}"))
@@ -193,8 +195,8 @@ impl Sds {
     }
 
     fn require_writable(&self) -> Result<(), Error> {
-        let refusal = || at(&self.tree.0)(io::ErrorKind::ReadOnlyFilesystem.into());
-        self.writable.then_some(()).ok_or_else(refusal)
+        let read_only = || at(&self.tree.0)(io::ErrorKind::ReadOnlyFilesystem.into());
+        self.writable.then_some(()).ok_or_else(read_only)
     }
 
     fn channel(&self, id: &ChannelId) -> Arc<Channel> {
@@ -205,10 +207,11 @@ impl Sds {
         }
     }
 
-    /// Its lock is the file's. One that is in use is never dropped, so a file never has two.
+    /// The index of a day file. Its mutex is also the file's lock. An index that is in use is never
+    /// evicted, so a file never has two.
     fn index(&self, id: &ChannelId, day: Day) -> Arc<Mutex<Index>> {
         let channel = self.channel(id);
-        // However many days a reader visits, the live one need not be indexed again.
+        // The day being written is never evicted, however many days a reader visits.
         let live = lock(&channel.newest).map(Day::of);
         let is_idle =
             |(day, index): &(Day, Arc<_>)| Some(*day) != live && Arc::strong_count(index) == 1;
@@ -226,12 +229,12 @@ impl Sds {
         index
     }
 
-    /// Shows `look` a day's file, if there is one, with an index that is true of it.
+    /// Calls `inspect` with a day's file and its up-to-date index, if the file exists.
     fn inspect<T>(
         &self,
         id: &ChannelId,
         day: Day,
-        look: impl FnOnce(&Index, File) -> T,
+        inspect: impl FnOnce(&Index, File) -> T,
     ) -> Result<Option<T>, Error> {
         let (path, index) = (self.tree.path(id, day), self.index(id, day));
         let mut index = lock(&index);
@@ -239,11 +242,11 @@ impl Sds {
             return Ok(None);
         };
         index.refresh(&file).map_err(at(&path))?;
-        Ok(Some(look(&index, file)))
+        Ok(Some(inspect(&index, file)))
     }
 
     /// The days whose files may hold samples of `span`.
-    fn days_over(&self, id: &ChannelId, span: &Range<Time>) -> Result<Vec<Day>, Error> {
+    fn days_overlapping(&self, id: &ChannelId, span: &Range<Time>) -> Result<Vec<Day>, Error> {
         let days = Day::of(span.start.plus_seconds(-LONGEST_RECORD_S))..=Day::of(span.end);
         self.tree.days(id, days).map_err(at(&self.tree.0))
     }
@@ -265,11 +268,13 @@ impl Sds {
         &self,
         id: &ChannelId,
         near: Time,
-        in_era: impl Fn(&Time) -> bool,
+        is_consistent: impl Fn(&Time) -> bool,
     ) -> Result<Option<Time>, Error> {
         let reach = near.plus_seconds(-LONGEST_HOLE_S)..near.plus_seconds(LONGEST_HOLE_S);
-        for day in self.days_over(id, &reach)?.into_iter().rev() {
-            let newest = self.inspect(id, day, |index, _| index.coverage.ends().rfind(&in_era))?;
+        for day in self.days_overlapping(id, &reach)?.into_iter().rev() {
+            let newest = self.inspect(id, day, |index, _| {
+                index.coverage.ends().rfind(&is_consistent)
+            })?;
             if let Some(newest) = newest.flatten() {
                 return Ok(Some(newest));
             }
@@ -277,10 +282,10 @@ impl Sds {
         Ok(None)
     }
 
-    /// Writes the record unless all its samples are held, and tells whether it did.
+    /// Writes the record unless all its samples are already archived. Returns whether it wrote.
     fn write(&self, id: &ChannelId, record: &Record) -> Result<bool, Error> {
         let (span, day) = (record.start..record.end(), Day::of(record.start));
-        let mut neighbours = self.days_over(id, &span)?;
+        let mut neighbours = self.days_overlapping(id, &span)?;
         neighbours.retain(|&other| other != day);
         let mut held = self.coverage(id, neighbours, &span)?;
 
@@ -317,8 +322,8 @@ impl Sds {
     }
 }
 
-/// Whether one sound clock may have given both times.
-fn in_one_era(a: Time, b: Time, now: Time) -> bool {
+/// Whether both times could come from one clock that has not jumped.
+fn are_clocks_consistent(a: Time, b: Time, now: Time) -> bool {
     let is_ahead = |time: Time| time.seconds_since(now) > MAX_CLOCK_ERROR_S;
     a.seconds_since(b).abs() <= LONGEST_HOLE_S && is_ahead(a) == is_ahead(b)
 }

@@ -4,13 +4,14 @@ use std::fs::{self, File};
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
+use aftermatch_core::Time;
+
 use super::index::{self, Index};
 use super::tree::{Day, Entry, if_found};
 use super::{Error, MAX_CLOCK_ERROR_S, Sds, at, lock};
-use crate::domain::Time;
 
-/// Trimming rewrites files, so it leaves a quarter of the bound free.
-const TRIMMED_SHARE: f64 = 0.75;
+/// Trimming rewrites files, so it frees a quarter of the size limit in order to be rare.
+const TRIMMED_FRACTION: f64 = 0.75;
 
 impl Sds {
     /// Removes the days that ended by `before`, and then the oldest files until the rest fit in
@@ -20,9 +21,9 @@ impl Sds {
         self.require_writable()?;
         let _pruning = lock(&self.pruning);
         let mut files = self.tree.files().map_err(at(&self.tree.0))?;
-        // What a wrong clock dated ahead does not age, and must not crowd out the rest.
-        let horizon = Day::of(Time::now().plus_seconds(MAX_CLOCK_ERROR_S));
-        files.sort_by_key(|file| file.day <= horizon);
+        // Files that a wrong clock dated in the future never expire, so they are removed first.
+        let latest_plausible = Day::of(Time::now().plus_seconds(MAX_CLOCK_ERROR_S));
+        files.sort_by_key(|file| file.day <= latest_plausible);
         let newest = files.last().map(|file| file.day);
         let mut bytes: u64 = files.iter().map(|file| file.bytes).sum();
         self.bytes.store(bytes, Relaxed);
@@ -30,8 +31,8 @@ impl Sds {
         let mut kept = Vec::new();
         let (expired, others): (Vec<_>, _) =
             (files.into_iter()).partition(|file| file.day < Day::of(before));
-        for (place, file) in expired.iter().chain(&others).enumerate() {
-            if place < expired.len() || (bytes > max_bytes && Some(file.day) != newest) {
+        for (position, file) in expired.iter().chain(&others).enumerate() {
+            if position < expired.len() || (bytes > max_bytes && Some(file.day) != newest) {
                 self.trim(file, 0)?;
                 bytes -= file.bytes;
             } else {
@@ -39,9 +40,9 @@ impl Sds {
             }
         }
         if bytes > max_bytes {
-            let share = TRIMMED_SHARE * max_bytes as f64 / bytes as f64;
+            let fraction = TRIMMED_FRACTION * max_bytes as f64 / bytes as f64;
             for file in kept {
-                self.trim(file, (file.bytes as f64 * share) as u64)?;
+                self.trim(file, (file.bytes as f64 * fraction) as u64)?;
             }
         }
         Ok(())
@@ -61,7 +62,7 @@ impl Sds {
                 from = from.or((at >= wanted).then_some(at))
             })?;
             let from = from.unwrap_or(entry.bytes);
-            // One name for every copy, so that a crash leaves no more than one behind.
+            // Every copy has the same name, so that crashes leave at most one behind.
             let copy = self.tree.0.join(".trimming");
             let copied = io::copy(&mut index::seek(&file, from)?, &mut File::create(&copy)?);
             copied.inspect_err(|_| drop(fs::remove_file(&copy)))?;
@@ -70,7 +71,8 @@ impl Sds {
         };
         let freed = match (kept_bytes > 0).then(rewrite) {
             Some(Ok(freed)) => freed,
-            // On a full disk there is no room for the copy, and the bound still holds.
+            // A full disk has no room for the copy. Removing the file still enforces the size
+            // limit.
             failed => {
                 if let Some(Err(error)) = failed {
                     tracing::warn!("{}: cannot trim it ({error}); removing it", path.display());
@@ -78,7 +80,7 @@ impl Sds {
                 if_found(fs::remove_file(&path)).map_err(at(&path))?;
                 let _folders = lock(&self.folders);
                 let mut folders = path.ancestors().skip(1).take_while(|&it| it != self.tree.0);
-                // It stops at the first that is not empty.
+                // This stops at the first folder that is not empty.
                 drop(folders.try_for_each(fs::remove_dir));
                 entry.bytes
             }

@@ -1,10 +1,10 @@
 use std::io::Write;
 
+use aftermatch_formats::waveform::miniseed::Payload;
 use proptest::prelude::*;
 use tempfile::TempDir;
 
 use super::*;
-use crate::formats::waveform::miniseed::Payload;
 
 const DAY_S: i64 = 86_400;
 const YEAR_S: i64 = 365 * DAY_S;
@@ -247,7 +247,7 @@ fn two_servers_and_a_reader_at_once_leave_each_record_once() {
 }
 
 proptest! {
-    #![proptest_config(crate::testing::seeded(32))]
+    #![proptest_config(aftermatch_core::testing::seeded(32))]
 
     #[test]
     fn records_in_any_order_match_a_set_of_seconds(

@@ -1,18 +1,28 @@
 //! The names in an SDS tree: `YEAR/NET/STA/CHA.D/NET.STA.LOC.CHA.D.YEAR.DAY`.
 
-use std::fs;
-use std::io;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::{fs, io};
 
+use aftermatch_core::{ChannelId, Time};
 use jiff::civil::Date;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use walkdir::{DirEntry, WalkDir};
-
-use crate::domain::{ChannelId, Time};
 
 const DAY_NANOS: i64 = 86_400_000_000_000;
 /// Over more days than this, listing a folder is quicker than trying each name.
-const MOST_DAYS_TRIED: i64 = 3;
+const MAX_DAYS_WITHOUT_LISTING: i64 = 3;
+/// Everything but `A-Z`, `0-9`, `_` and `-`. Lower-case letters are escaped too, so that codes
+/// which differ only in case get different files where the file system ignores case.
+const ESCAPED: &AsciiSet = &{
+    let mut set = NON_ALPHANUMERIC.remove(b'_').remove(b'-');
+    let mut letter = b'a';
+    while letter <= b'z' {
+        set = set.add(letter);
+        letter += 1;
+    }
+    set
+};
 
 /// Days since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -84,14 +94,14 @@ impl Tree {
         Ok(files)
     }
 
-    /// Those of `days` for which the channel may have a file, in order.
+    /// The days in `days` for which the channel may have a file, in order.
     pub fn days(&self, id: &ChannelId, days: RangeInclusive<Day>) -> io::Result<Vec<Day>> {
         let (Day(first), Day(last)) = (*days.start(), *days.end());
-        if last - first < MOST_DAYS_TRIED {
+        if last - first < MAX_DAYS_WITHOUT_LISTING {
             return Ok((first..=last).map(Day).collect());
         }
         let mut found = Vec::new();
-        // No step of 365 days passes over a year.
+        // Steps of 365 days visit every year.
         for day in (first..last).step_by(365).chain([last]) {
             let folder = self.path(id, Day(day)).with_file_name("");
             for entry in if_found(fs::read_dir(folder))?.into_iter().flatten() {
@@ -106,20 +116,13 @@ impl Tree {
     }
 }
 
-/// Codes come from the network, so whatever could mean something in a path is written `%XX`.
+/// Percent-encodes a code. Codes come from the network, and must not be able to alter the path.
 fn escape(code: &str) -> String {
-    let mut escaped = String::new();
-    for byte in code.bytes() {
-        match byte {
-            b'A'..=b'Z' | b'0'..=b'9' | b'_' | b'-' => escaped.push(byte.into()),
-            _ => escaped += &format!("%{byte:02X}"),
-        }
-    }
-    escaped
+    utf8_percent_encode(code, ESCAPED).to_string()
 }
 
 fn parse_name(name: &str) -> Option<(ChannelId, Day)> {
-    let (name, _) = url::form_urlencoded::parse(name.as_bytes()).next()?;
+    let name = percent_decode_str(name).decode_utf8_lossy();
     let (channel, date) = name.rsplit_once(".D.")?;
     let date = Date::strptime("%Y.%j", date).ok()?;
     Some((
@@ -128,7 +131,7 @@ fn parse_name(name: &str) -> Option<(ChannelId, Day)> {
     ))
 }
 
-/// Files come and go while others look.
+/// Turns "not found" into `None`, since another thread or process may remove a file at any time.
 pub fn if_found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -144,8 +147,14 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn only_capitals_digits_underscores_and_hyphens_are_left_unescaped() {
+        assert_eq!(escape("AZ09_-"), "AZ09_-");
+        assert_eq!(escape("az./ %~\x7fé"), "%61%7A%2E%2F%20%25%7E%7F%C3%A9");
+    }
+
     proptest! {
-        #![proptest_config(crate::testing::seeded(256))]
+        #![proptest_config(aftermatch_core::testing::seeded(256))]
 
         #[test]
         fn any_codes_and_day_give_a_name_in_the_tree_that_reads_back(

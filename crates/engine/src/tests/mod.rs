@@ -1,0 +1,10 @@
+//! The engine on simulated networks, in memory and on virtual time.
+
+mod arrival;
+mod changes;
+mod experiments;
+mod faults;
+mod live;
+mod neighbours;
+mod published;
+mod real;

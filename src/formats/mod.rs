@@ -1,5 +1,0 @@
-//! File formats, one to a module.
-
-pub mod import;
-pub mod text;
-pub mod waveform;

@@ -1,0 +1,84 @@
+//! Drives an engine over files.
+
+use aftermatch_core::{ChannelHealth, Segment, Time};
+use aftermatch_engine::{Engine, Progress, Report};
+use aftermatch_formats::waveform::Archive;
+use anyhow::{Result, bail};
+use tracing::warn;
+
+/// Runs all of `archive` through `engine`. `on_progress` receives the data time reached.
+pub fn scan(
+    engine: &mut Engine,
+    archive: &Archive,
+    mut on_report: impl FnMut(Report) -> Result<()> + Send,
+    on_progress: impl Fn(Time),
+) -> Result<()> {
+    let (aliases, step_s) = (engine.setup().network.aliases.clone(), engine.step_s());
+    let mut records = archive.segments();
+    let mut read_step = || -> Result<Vec<Segment>> {
+        let mut batch: Vec<Segment> = Vec::new();
+        while batch
+            .last()
+            .is_none_or(|last| last.start.seconds_since(batch[0].start) < step_s)
+        {
+            let Some(segment) = records.next().transpose()? else {
+                break;
+            };
+            batch.push(Segment {
+                channel: aliases.resolve(segment.channel),
+                ..segment
+            });
+        }
+        Ok(batch)
+    };
+    let mut batch = read_step()?;
+    while let Some(time) = batch.last().map(|last| last.start) {
+        for segment in batch {
+            engine.handle_record(segment);
+        }
+        engine.handle_progress(Progress::sorted(time));
+        let work = || {
+            let mut reports =
+                std::iter::from_fn(|| engine.has_full_step().then(|| engine.poll())?);
+            reports.try_for_each(&mut on_report)
+        };
+        let (worked, next) = rayon::join(work, &mut read_step);
+        worked?;
+        batch = next?;
+        on_progress(time);
+    }
+    engine.finish().try_for_each(on_report)?;
+    if archive.corrupt_records() > 0 {
+        warn!("{} corrupt records were skipped", archive.corrupt_records());
+    }
+    warn_of_unused_data(&engine.health())
+}
+
+/// Names the channels that the scan could not use, in whole or in part.
+fn warn_of_unused_data(channels: &[ChannelHealth]) -> Result<()> {
+    for channel in channels {
+        let ChannelHealth {
+            id,
+            rejected,
+            clipped_samples,
+            flat_samples,
+            ..
+        } = channel;
+        if let Some(other) = channel.near_miss.as_ref().filter(|_| channel.records == 0) {
+            warn!("{id} has no data, but {other} has; if they are one, add it to network.aliases");
+        }
+        if *rejected > 0 {
+            warn!("{id}: {rejected} records are outside its epochs, or too slow for the band");
+        }
+        if clipped_samples + flat_samples > 0 {
+            warn!("{id}: {clipped_samples} clipped and {flat_samples} flat samples were masked");
+        }
+    }
+    if channels.iter().all(|channel| channel.records == 0) {
+        bail!(
+            "the waveforms have none of the {} channels that the templates use",
+            channels.len()
+        );
+    }
+    Ok(())
+}
