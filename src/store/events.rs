@@ -1,10 +1,11 @@
 //! Events and the log of their changes.
 
 use aftermatch_core::{Action, Change, Event, Method, Review, Segment, Status, Time};
+use aftermatch_formats::waveform::packed;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 use serde::Serialize;
 
-use super::{Cause, Error, Store, codec, from_json, name_index, parse_variant, to_json};
+use super::{Cause, Error, Store, from_json, name_index, parse_variant, to_json, unpack_samples};
 
 /// An agency's event that arrives later than this raises no alert. Most events in the reply to the
 /// first request are that old.
@@ -111,7 +112,7 @@ impl Store {
     pub fn event_waveforms(&self, id: &str) -> Result<Vec<Segment>, Error> {
         let sql = "SELECT segments FROM event_waveforms WHERE event_id = ?";
         let segments = self.row(sql, [id], |row| {
-            codec::unpack(id, &row.get::<_, Vec<u8>>(0)?)
+            unpack_samples(id, &row.get::<_, Vec<u8>>(0)?)
         })?;
         Ok(segments.unwrap_or_default())
     }
@@ -207,7 +208,7 @@ pub(super) fn apply(db: &Connection, change: &Change) -> Result<Numbered, Cause>
             ])?;
         if !change.waveforms.is_empty() {
             db.prepare_cached("REPLACE INTO event_waveforms VALUES (?, ?)")?
-                .execute((id, codec::pack(&change.waveforms)))?;
+                .execute((id, packed::pack(&change.waveforms)))?;
         }
     }
     Ok(Numbered {

@@ -3,7 +3,7 @@
 pub mod backlog;
 mod backup;
 pub mod bank;
-mod codec;
+
 mod error;
 mod events;
 mod name_index;
@@ -20,6 +20,8 @@ use std::fs::{self, File, TryLockError};
 use std::path::Path;
 use std::sync::Arc;
 
+use aftermatch_core::Segment;
+use aftermatch_formats::waveform::packed;
 use rusqlite::{Connection, Params, Row};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -127,6 +129,12 @@ fn to_json<T: Serialize + DeserializeOwned>(id: &str, value: &T) -> Result<Strin
     serde_json::to_string(value)
         .and_then(|json| serde_json::from_str::<T>(&json).map(|_| json))
         .map_err(|error| Cause::Unstorable(id.to_owned(), error))
+}
+
+/// `owner` is the id to name if the bytes are damaged.
+fn unpack_samples(owner: &str, bytes: &[u8]) -> Result<Vec<Segment>, Cause> {
+    packed::unpack(bytes)
+        .ok_or_else(|| Cause::Damaged(format!("the samples of `{owner}` are unreadable")))
 }
 
 /// Parses the JSON in a row's first column.

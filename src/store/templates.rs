@@ -5,10 +5,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use aftermatch_core::{KnownEvent, Recording, TemplateSummary};
+use aftermatch_formats::waveform::packed;
 use rusqlite::Row;
 use serde::{Deserialize, Serialize};
 
-use super::{Cause, Error, Store, codec, from_json, to_json};
+use super::{Cause, Error, Store, from_json, to_json, unpack_samples};
 
 /// A template as it is stored, to be unpacked on any thread or machine.
 #[derive(Debug, Serialize, Deserialize)]
@@ -37,7 +38,7 @@ impl PackedRecording {
         let unpack = || -> Result<Recording, Cause> {
             Ok(Recording {
                 event: serde_json::from_str(&self.event)?,
-                segments: codec::unpack(&self.id, &self.segments)?,
+                segments: unpack_samples(&self.id, &self.segments)?,
             })
         };
         unpack().map_err(|cause| cause.at(&self.store))
@@ -57,7 +58,7 @@ impl Store {
             for (Recording { event, segments }, recipe) in templates {
                 let json = to_json(&event.id, event)?;
                 mark_unwatched.execute([&event.id, &json])?;
-                put.execute((&event.id, recipe, json, codec::pack(segments)))?;
+                put.execute((&event.id, recipe, json, packed::pack(segments)))?;
             }
             Ok(())
         })

@@ -20,7 +20,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::store::query::{Index, Order, Search, Selection};
-use crate::store::{STORE_FILE, Store, codec};
+use crate::store::{STORE_FILE, Store, unpack_samples};
 
 #[test]
 fn a_store_of_every_released_format_opens_with_everything_in_it() {
@@ -216,7 +216,7 @@ fn compare_repeaters(fixture: &mut Fixture, store: &Store) {
 fn compare_samples(fixture: &mut Fixture, store: &Store) {
     let stored = |table: &str, key: &str, id: &str| {
         let sql = format!("SELECT segments FROM {table} WHERE {key} = '{id}'");
-        let segments = codec::unpack(id, &fixture.column::<Vec<u8>>(&sql)[0]).unwrap();
+        let segments = unpack_samples(id, &fixture.column::<Vec<u8>>(&sql)[0]).unwrap();
         assert_eq!(segments.len(), 9, "three stations of three channels");
         segments
     };

@@ -3,6 +3,7 @@
 mod archive;
 mod fields;
 pub mod miniseed;
+pub mod packed;
 pub mod sac;
 
 #[cfg(test)]

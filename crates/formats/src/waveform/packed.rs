@@ -1,8 +1,7 @@
-//! Lossless packing of segments into bytes. `docs/storage.md` gives the layout.
+//! Lossless packing of segments into bytes, as the store keeps them.
+//! `docs/storage.md` gives the layout.
 
 use aftermatch_core::{Segment, Time};
-
-use super::Cause;
 
 const VERSION: u8 = 1;
 
@@ -74,13 +73,12 @@ fn pack_deltas(samples: &[f64], out: &mut Vec<u8>) {
     }
 }
 
-/// `owner` is the id to name if the bytes are damaged.
-pub fn unpack(owner: &str, bytes: &[u8]) -> Result<Vec<Segment>, Cause> {
+/// `None` if the bytes are damaged.
+pub fn unpack(bytes: &[u8]) -> Option<Vec<Segment>> {
     let body = bytes
         .split_last_chunk()
         .filter(|(body, sum)| crc32c::crc32c(body) == u32::from_le_bytes(**sum));
     body.and_then(|(body, _)| Reader(body).segments())
-        .ok_or_else(|| Cause::Damaged(format!("the samples of `{owner}` are unreadable")))
 }
 
 /// The bytes not yet read. Every method gives `None` for too few or invalid ones.
@@ -206,14 +204,14 @@ mod tests {
                 segments.iter().map(bits).collect()
             };
             let segments: Vec<_> = runs.into_iter().map(segment).collect();
-            prop_assert_eq!(bits(&unpack("a", &pack(&segments)).unwrap()), bits(&segments));
+            prop_assert_eq!(bits(&unpack( &pack(&segments)).unwrap()), bits(&segments));
         }
 
         #[test]
         fn a_flipped_bit_is_noticed(run in samples(), at: prop::sample::Index, bit in 0..8_u8) {
             let mut bytes = pack(&[segment(run)]);
             *at.get_mut(&mut bytes) ^= 1_u8 << bit;
-            prop_assert!(unpack("a", &bytes).is_err());
+            prop_assert!(unpack( &bytes).is_none());
             // Even if the checksum were to agree, nothing may panic.
             Reader(&bytes[..bytes.len() - 4]).segments();
         }
@@ -240,6 +238,6 @@ mod tests {
         ]
         .concat();
         bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
-        assert_eq!(unpack("a", &bytes).unwrap(), [segment(vec![7.0, 8.0, 6.0])]);
+        assert_eq!(unpack(&bytes).unwrap(), [segment(vec![7.0, 8.0, 6.0])]);
     }
 }
