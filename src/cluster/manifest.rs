@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use aftermatch_core::{
-    Aliases, ChannelId, Layer, Network, Position, Site, StationId, Time, VelocityModel,
+    Aliases, ChannelId, Instrument, Layer, Network, Position, Site, StationId, Time, VelocityModel,
 };
 use aftermatch_engine::detect::{BankStats, DetectionSettings, GridSettings};
 use aftermatch_engine::signal::ProcessingSettings;
@@ -55,6 +55,9 @@ pub(super) struct SearchSettings {
     max_wait_s: f64,
     /// Each sensor's position, with its epoch in nanoseconds.
     sites: Vec<(StationId, Option<ChannelId>, Position, [i64; 2])>,
+    /// One for each of `sites`.
+    #[serde(default)]
+    instruments: Vec<Instrument>,
     layers: Vec<[f64; 3]>,
     aliases: Aliases,
 }
@@ -137,6 +140,7 @@ impl Manifest {
             grid,
             max_wait_s,
             sites,
+            instruments,
             layers,
             aliases,
         } = self.search_settings.clone();
@@ -148,11 +152,13 @@ impl Manifest {
             ..Settings::default()
         };
         settings.source.max_wait_s = max_wait_s;
+        let mut instruments = instruments.into_iter();
         let site = |(station, channel, position, [start, end]): (_, _, _, [i64; 2])| Site {
             station,
             channel,
             position,
             epoch: Time::from_nanos(start)..Time::from_nanos(end),
+            instrument: instruments.next().unwrap_or_default(),
         };
         let layer = |[top_km, vp_km_s, vs_km_s]: [f64; 3]| Layer {
             top_km,
@@ -189,6 +195,7 @@ impl SearchSettings {
             .stations()
             .flat_map(|id| inventory.sites(id))
             .cloned();
+        let instruments = sites.clone().map(|it| it.instrument).collect();
         let site = |it: Site| {
             (
                 it.station,
@@ -213,6 +220,7 @@ impl SearchSettings {
             detection: settings.detection.clone(),
             grid: settings.grid.clone(),
             max_wait_s: settings.source.max_wait_s,
+            instruments,
             sites: sites.map(site).collect(),
             layers: model
                 .layers()

@@ -5,6 +5,9 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+/// The instrument codes of sensors of ground motion.
+pub(super) const SEISMIC_INSTRUMENTS: &str = "HPLN";
+
 /// A station, written `NET.STA`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -54,6 +57,23 @@ impl ChannelId {
         }
     }
 
+    /// The second letter of the code, which tells the kind of sensor.
+    pub fn instrument_code(&self) -> Option<char> {
+        self.code.chars().nth(1)
+    }
+
+    /// Whether its code is that of a seismometer, a geophone or an accelerometer.
+    pub fn is_seismic(&self) -> bool {
+        (self.instrument_code()).is_none_or(|kind| SEISMIC_INSTRUMENTS.contains(kind))
+    }
+
+    /// What the components of one sensor share: the location, and the code but for its last letter.
+    pub fn sensor(&self) -> (&str, &str) {
+        let last = self.code.char_indices().last().map_or(0, |(last, _)| last);
+        (&self.location, &self.code[..last])
+    }
+
+    /// By its code alone. [`super::Instrument::is_vertical`] knows the dip too.
     pub fn is_vertical(&self) -> bool {
         self.code.ends_with(['Z', 'U', '3'])
     }

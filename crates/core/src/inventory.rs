@@ -1,8 +1,9 @@
 //! Where each sensor stood, and when.
 
+use super::channel::SEISMIC_INSTRUMENTS;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{ChannelId, Position, StationId, Time};
+use super::{ChannelId, Instrument, Position, StationId, Time};
 
 /// One epoch of a station, or of one of its channels.
 #[derive(Clone, Debug, PartialEq)]
@@ -14,6 +15,7 @@ pub struct Site {
     pub position: Position,
     /// `Time::MIN` and `Time::MAX` leave the epoch open.
     pub epoch: std::ops::Range<Time>,
+    pub instrument: Instrument,
 }
 
 /// The network's stations.
@@ -37,7 +39,7 @@ impl FromIterator<Site> for Inventory {
 }
 
 impl Inventory {
-    pub fn stations(&self) -> impl Iterator<Item = &StationId> {
+    pub fn stations(&self) -> impl Iterator<Item = &StationId> + Clone {
         self.sites.keys()
     }
 
@@ -60,7 +62,6 @@ impl Inventory {
     /// A station's channels that record ground motion, in any epoch. If it lists no channels, the
     /// result is wildcard patterns that match such channels.
     pub fn seismic_channels(&self, station: &StationId) -> BTreeSet<ChannelId> {
-        const INSTRUMENTS: &str = "HPLN";
         let listed = self
             .sites(station)
             .iter()
@@ -69,14 +70,9 @@ impl Inventory {
         if listed.is_empty() {
             let pattern =
                 |kind| ChannelId::new(&station.network, &station.code, "*", &format!("?{kind}?"));
-            return INSTRUMENTS.chars().map(pattern).collect();
+            return SEISMIC_INSTRUMENTS.chars().map(pattern).collect();
         }
-        listed.retain(|id| {
-            id.code
-                .chars()
-                .nth(1)
-                .is_none_or(|kind| INSTRUMENTS.contains(kind))
-        });
+        listed.retain(ChannelId::is_seismic);
         listed
     }
 
@@ -107,6 +103,7 @@ mod tests {
                 depth_km,
             },
             epoch,
+            instrument: Instrument::default(),
         };
         let inventory: Inventory = [
             site(None, 0.0, Time::MIN..Time::MAX),

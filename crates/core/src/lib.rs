@@ -12,6 +12,7 @@ mod digits;
 mod event;
 mod geo;
 mod health;
+mod instrument;
 mod inventory;
 mod network;
 mod relocation;
@@ -33,6 +34,7 @@ pub use event::{
 };
 pub use geo::{DEGREE_KM, EARTH_RADIUS_KM, Offset, Position};
 pub use health::{ChannelHealth, ChannelState};
+pub use instrument::{Instrument, Quantity};
 pub use inventory::{Inventory, Site};
 pub use network::{Aliases, Network};
 pub use relocation::{Origin, Relocation, RelocationMethod, Unbonded};

@@ -4,8 +4,8 @@ use std::f64::consts::TAU;
 use std::ops::Range;
 
 use aftermatch_core::{
-    ChannelId, Inventory, KnownEvent, Offset, Phase, Pick, Position, Recording, Segment, Site,
-    StationId, Time, VelocityModel,
+    ChannelId, Instrument, Inventory, KnownEvent, Offset, Phase, Pick, Position, Recording,
+    Segment, Site, StationId, Time, VelocityModel,
 };
 use fastrand::Rng;
 
@@ -139,6 +139,7 @@ impl Scenario {
             channel: None,
             position: station.position,
             epoch: Time::MIN..Time::MAX,
+            instrument: Instrument::default(),
         };
         self.stations.iter().map(site).collect()
     }

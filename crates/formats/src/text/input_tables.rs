@@ -1,10 +1,18 @@
 //! Writes stations, catalogues and picks in the CSV formats that this crate reads.
 
-use aftermatch_core::{KnownEvent, Site, Time};
+use aftermatch_core::{Instrument, KnownEvent, Quantity, Site, Time};
 
 use super::table::FORMULA_STARTS;
 
+/// The instruments' columns are written only if some site has a value for them.
 pub fn stations_csv(sites: &[Site]) -> String {
+    let has_instruments = sites
+        .iter()
+        .any(|site| site.instrument != Instrument::default());
+    let ending = |cells: &str| match has_instruments {
+        true => format!(",{cells}\n"),
+        false => "\n".to_owned(),
+    };
     let bound =
         |time: Time| blank_or(Some(time).filter(|time| ![Time::MIN, Time::MAX].contains(time)));
     let row = |site: &Site| {
@@ -21,16 +29,31 @@ pub fn stations_csv(sites: &[Site]) -> String {
             bound(site.epoch.end),
         );
         format!(
-            "{codes},{},{},{:.1},{start},{end}\n",
+            "{codes},{},{},{:.1},{start},{end}{}",
             at.latitude,
             at.longitude,
-            0.0 - at.depth_km * 1000.0
+            0.0 - at.depth_km * 1000.0,
+            ending(&instrument_cells(&site.instrument))
         )
     };
-    let header = "network,station,location,channel,latitude,longitude,elevation_m,start,end\n";
-    std::iter::once(header.to_owned())
+    let header = "network,station,location,channel,latitude,longitude,elevation_m,start,end";
+    std::iter::once(header.to_owned() + &ending("sensitivity,units,azimuth,dip"))
         .chain(sites.iter().map(row))
         .collect()
+}
+
+fn instrument_cells(instrument: &Instrument) -> String {
+    let units = instrument.quantity.map(|quantity| match quantity {
+        Quantity::Velocity => "m/s",
+        Quantity::Acceleration => "m/s**2",
+    });
+    [
+        blank_or(instrument.sensitivity),
+        blank_or(units),
+        blank_or(instrument.azimuth_deg),
+        blank_or(instrument.dip_deg),
+    ]
+    .join(",")
 }
 
 pub fn catalog_csv(events: &[KnownEvent]) -> String {

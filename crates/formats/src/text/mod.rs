@@ -16,6 +16,7 @@ mod xml;
 mod catalog;
 mod event_table;
 mod input_tables;
+mod instrument;
 mod model_table;
 mod pick_table;
 mod quakeml;

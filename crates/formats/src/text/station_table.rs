@@ -1,5 +1,6 @@
 //! Reads stations from CSV, or from FDSN text at station or channel level.
 
+use super::instrument::{self, InstrumentFields};
 use std::collections::BTreeMap;
 
 use aftermatch_core::{Position, Site, Time};
@@ -39,6 +40,33 @@ const END: Heading = Heading {
     units: START.units,
 };
 
+const SENSITIVITY: Heading = Heading {
+    usual: "sensitivity",
+    names: &["sensitivity", "scale"],
+    units: &[],
+};
+const UNITS: Heading = Heading {
+    usual: "units",
+    names: &[
+        "scaleunits",
+        "sensitivityunits",
+        "inputunits",
+        "units",
+        "unit",
+    ],
+    units: &[],
+};
+const AZIMUTH: Heading = Heading {
+    usual: "azimuth",
+    names: &["azimuth", "az", "cmpaz"],
+    units: &["deg", "degrees"],
+};
+const DIP: Heading = Heading {
+    usual: "dip",
+    names: &["dip"],
+    units: AZIMUTH.units,
+};
+
 pub fn parse(text: &str, warnings: &mut Warnings) -> Result<Vec<Site>, Problem> {
     let expected = [&NETWORK, &STATION, &LATITUDE, &LONGITUDE, &ELEVATION];
     let table = Table::parse(text, &expected)?;
@@ -47,18 +75,28 @@ pub fn parse(text: &str, warnings: &mut Warnings) -> Result<Vec<Site>, Problem> 
     let (elevation, burial) = (table.optional(&ELEVATION)?, table.optional(&BURIAL)?);
     let (location, channel) = (table.optional(&LOCATION)?, table.optional(&CHANNEL)?);
     let (start, end) = (table.optional(&START)?, table.optional(&END)?);
+    let (sensitivity, units) = (table.optional(&SENSITIVITY)?, table.optional(&UNITS)?);
+    let (azimuth, dip) = (table.optional(&AZIMUTH)?, table.optional(&DIP)?);
     if elevation.is_none() {
         warnings.push("it has no `elevation_m` column, so the ground is at sea level".to_owned());
     }
 
     let mut stations = BTreeMap::<_, Vec<_>>::new();
+    let mut ignored = Vec::new();
     for row in &table.rows {
         let station = row.get(station).station(row.get(network))?;
         let channel = match row.get(channel).given() {
             Some(code) => Some(code.channel(&station, row.get(location))?),
             None => None,
         };
+        let fields = InstrumentFields {
+            sensitivity: row.get(sensitivity),
+            units: row.get(units),
+            azimuth: row.get(azimuth),
+            dip: row.get(dip),
+        };
         let site = Site {
+            instrument: fields.read(channel.as_ref(), &mut ignored),
             station,
             channel,
             position: Position {
@@ -75,6 +113,7 @@ pub fn parse(text: &str, warnings: &mut Warnings) -> Result<Vec<Site>, Problem> 
             site,
         });
     }
+    warnings.extend(instrument::warning(&ignored));
     (stations.values())
         .flat_map(|entries| entries.iter().map(|entry| entry.sensor(entries)))
         .collect()

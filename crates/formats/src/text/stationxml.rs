@@ -1,12 +1,13 @@
 //! Reads FDSN StationXML 1.0 to 1.2.
 
-use aftermatch_core::{ChannelId, Position, Site, StationId, Time};
+use super::instrument::{self, InstrumentFields};
+use aftermatch_core::{ChannelId, Instrument, Position, Site, StationId, Time};
 
 use super::error::{Problem, Warnings};
 use super::field::{Field, SENSOR_ELEVATIONS_M};
 use super::xml::{self, Element};
 
-const WANTED: [&str; 7] = [
+const WANTED: [&str; 14] = [
     "Network",
     "Station",
     "Channel",
@@ -14,23 +15,37 @@ const WANTED: [&str; 7] = [
     "Longitude",
     "Elevation",
     "Depth",
+    "Azimuth",
+    "Dip",
+    "Response",
+    "InstrumentSensitivity",
+    "Value",
+    "InputUnits",
+    "Name",
 ];
 
 pub fn parse(text: &str, warnings: &mut Warnings) -> Result<Vec<Site>, Problem> {
     let root = xml::parse(text, "FDSNStationXML", &WANTED)?;
     let mut sites = Vec::new();
+    let mut ignored = Vec::new();
     for network in root.children("Network") {
         for station in network.children("Station") {
             let station_level = station_site(network, station)?;
             // Channels come first, so that a station's position is that of a sensor.
             for channel in station.children("Channel") {
                 if !channel.attribute("code").text.is_empty() {
-                    sites.push(channel_site(&station_level, station, channel)?);
+                    sites.push(channel_site(
+                        &station_level,
+                        station,
+                        channel,
+                        &mut ignored,
+                    )?);
                 }
             }
             sites.push(station_level);
         }
     }
+    warnings.extend(instrument::warning(&ignored));
     // The schema allows any number, and some centres write 99999 for "unknown".
     let mut impossible = Vec::new();
     for site in &mut sites {
@@ -58,6 +73,7 @@ fn station_site(network: &Element, station: &Element) -> Result<Site, Problem> {
             depth_km: 0.0 - metres(station.field("Elevation"))? / 1000.0,
         },
         epoch: start.epoch(end, &(Time::MIN..Time::MAX))?,
+        instrument: Instrument::default(),
     })
 }
 
@@ -66,20 +82,23 @@ fn channel_site(
     station_level: &Site,
     station: &Element,
     channel: &Element,
+    ignored: &mut Vec<Problem>,
 ) -> Result<Site, Problem> {
     let inherited = |name| channel.field(name).given().unwrap_or(station.field(name));
     let ground_m = metres(station.field("Elevation"))?;
     let stated_m = metres(inherited("Elevation"))?;
     let sensor_m = sensor_elevation(stated_m, metres(channel.field("Depth"))?, ground_m);
     let (start, end) = (channel.attribute("startDate"), channel.attribute("endDate"));
+    let id = ChannelId::new(
+        &station_level.station.network,
+        &station_level.station.code,
+        channel.attribute("locationCode").text,
+        channel.attribute("code").identifier()?,
+    );
     Ok(Site {
         station: station_level.station.clone(),
-        channel: Some(ChannelId::new(
-            &station_level.station.network,
-            &station_level.station.code,
-            channel.attribute("locationCode").text,
-            channel.attribute("code").identifier()?,
-        )),
+        instrument: instrument_fields(channel).read(Some(&id), ignored),
+        channel: Some(id),
         position: Position {
             latitude: inherited("Latitude").latitude()?,
             longitude: inherited("Longitude").longitude()?,
@@ -87,6 +106,19 @@ fn channel_site(
         },
         epoch: start.epoch(end, &station_level.epoch)?,
     })
+}
+
+fn instrument_fields(channel: &Element) -> InstrumentFields<'_> {
+    let response = channel.children("Response").next();
+    let overall = response.and_then(|it| it.children("InstrumentSensitivity").next());
+    let units = overall.and_then(|it| it.children("InputUnits").next());
+    // A channel has neither of these children itself, so it gives an empty field.
+    InstrumentFields {
+        sensitivity: overall.unwrap_or(channel).field("Value"),
+        units: units.unwrap_or(channel).field("Name"),
+        azimuth: channel.field("Azimuth"),
+        dip: channel.field("Dip"),
+    }
 }
 
 /// The schema defines a channel's elevation as that of the sensor, which is `depth` below the

@@ -1,5 +1,7 @@
 //! Station files and velocity models.
 
+use aftermatch_core::{Instrument, Quantity};
+
 use super::*;
 
 pub const STATIONXML: &str = r#"<?xml version="1.0" encoding="UTF-8"?>
@@ -62,6 +64,55 @@ fn a_csv_station_has_any_channel_at_its_elevation_less_its_burial() {
         elevation_m(&inventory, "XX.NA..HHZ", "1990-01-01"),
         Some(0.0)
     );
+}
+
+fn instrument_in(text: &str) -> (Instrument, Warnings) {
+    let mut warnings = Warnings::new();
+    let inventory = parse_stations(text, &mut warnings).unwrap();
+    let site = inventory.site(&"XX.BORE..HNZ".parse().unwrap(), at("2020-01-01"));
+    (site.unwrap().instrument, warnings)
+}
+
+fn instrument_row(cells: &str) -> String {
+    format!("net,sta,cha,lat,lon,elev,sensitivity,units,azimuth,dip\nXX,BORE,HNZ,1,2,3,{cells}")
+}
+
+#[test]
+fn every_format_gives_the_sensitivity_in_si_units_and_the_orientation() {
+    let xml = STATIONXML.replace(
+        r#"locationCode="  "/>"#,
+        "><Azimuth>10</Azimuth><Dip>90</Dip><Response><InstrumentSensitivity><Value>4e3</Value>\
+         <InputUnits><Name>CM/S**2</Name></InputUnits><OutputUnits><Name>COUNTS</Name>\
+         </OutputUnits></InstrumentSensitivity><Stage><StageGain><Value>7</Value></StageGain>\
+         </Stage></Response></Channel>",
+    );
+    let text = "#Network|Station|Channel|Latitude|Longitude|Elevation|Azimuth|Dip|Scale|ScaleFreq|\
+                ScaleUnits\nXX|BORE|HNZ|1|2|3|10|90|4e5|1|M/S**2";
+    let sites = parse_stations(text, &mut Warnings::new()).unwrap();
+    let written = stations_csv(sites.sites(&StationId::new("XX", "BORE")));
+    let expected = Instrument {
+        sensitivity: Some(4e5),
+        quantity: Some(Quantity::Acceleration),
+        azimuth_deg: Some(10.0),
+        dip_deg: Some(90.0),
+    };
+    for text in [&xml, text, &instrument_row("4000,gal,10°,90"), &written] {
+        assert_eq!(instrument_in(text), (expected, Vec::new()), "{text}");
+    }
+}
+
+#[test]
+fn an_unusable_sensitivity_or_angle_is_unknown_and_named_in_a_warning() {
+    for (cells, expected) in [
+        ("high,,,", "line 2: `sensitivity`: `high` is not a number"),
+        ("5,volts,,", "`volts` is not a velocity or an acceleration"),
+        ("0,,999,", "`999` is not from -360 to 360 degrees"),
+        (",,,180", "`180` is not from -90 to 90 degrees"),
+    ] {
+        let (instrument, warnings) = instrument_in(&instrument_row(cells));
+        assert_eq!(instrument, Instrument::default());
+        assert!(warnings[0].contains(expected), "{warnings:?}");
+    }
 }
 
 #[test]
