@@ -1,5 +1,6 @@
 //! One template's running state: its traces, its noise statistics, and how far it has searched.
 
+use crate::templates::VirtualStation;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -25,6 +26,8 @@ pub struct Matcher {
     arrivals: Option<Arrivals>,
     /// How far past a slot's delays the traces must reach before it is searched.
     margin: i64,
+    /// Stacks before this read only data that is complete.
+    complete: i64,
     /// Slots before this are in the noise statistics.
     measured: i64,
     /// Slots before this have been searched.
@@ -57,6 +60,7 @@ impl Matcher {
             margin: margin
                 .max(config.two_tier_margin())
                 .max(weak::half_width(config)),
+            complete: 0,
             measured: 0,
             searched: 0,
             master,
@@ -86,6 +90,7 @@ impl Matcher {
         }
         self.searched = floor_to(start - self.span().end, BLOCK);
         self.measured = self.searched;
+        self.complete = self.searched;
     }
 
     /// The data that the search of an origin time needs, in samples from it.
@@ -122,6 +127,29 @@ impl Matcher {
         Some((noise_stats.mad_ratio(cc, windows), cc))
     }
 
+    /// Call it before [`Self::advance`], with each station's `new` samples and the end of its
+    /// `complete` ones. Correlations that already reach into the new samples are dropped.
+    pub fn begin_step(&mut self, new: &[Range<i64>], complete: &[i64], config: &DetectorConfig) {
+        let stations = &self.master.template.stations;
+        let trace_end = |station: &VirtualStation, data_end: i64| {
+            data_end + 1 - station.len as i64 - station.start
+        };
+        let layers = [
+            (Some(&mut self.plain), 0),
+            (self.widened.as_mut(), weak::half_width(config)),
+        ];
+        for (layer, shortfall) in layers {
+            let traces = layer.into_iter().flat_map(|layer| &mut layer.traces);
+            for (trace, station) in traces.zip(stations.iter().cycle()) {
+                trace.truncate(trace_end(station, new[station.station].start) - shortfall);
+            }
+        }
+        let ends = (stations.iter().zip(&self.master.widest().reach)).map(|(station, reach)| {
+            trace_end(station, complete[station.station]) - i64::from(reach[1])
+        });
+        self.complete = ends.min().unwrap_or(0);
+    }
+
     /// Correlates the new data and searches the time that it completes. With `early`, it also
     /// searches the later time that the new data touches.
     ///
@@ -156,11 +184,10 @@ impl Matcher {
                     }
                 }
             }
-            for (matcher, touched) in tile
-                .iter_mut()
-                .zip(touched)
-                .filter(|(_, times)| times.is_some())
-            {
+            let has_work = |(matcher, times): &(&mut Self, Option<_>)| {
+                times.is_some() || matcher.measured < matcher.measurable_until()
+            };
+            for (matcher, touched) in tile.iter_mut().zip(touched).filter(has_work) {
                 matcher.detect(
                     touched.filter(|_| early),
                     config,
@@ -180,15 +207,9 @@ impl Matcher {
         out: &mut StepCandidates,
     ) {
         searcher.forget();
-        let reach = self.master.widest().reach.iter().cycle();
-        let ends = self.plain.traces.iter().zip(reach);
-        let complete = ends
-            .map(|(trace, reach)| trace.end() - i64::from(reach[1]))
-            .min()
-            .unwrap_or(0);
         vectorized(
             #[inline(always)]
-            || self.measure(floor_to(complete - self.margin, SLOT)),
+            || self.measure(self.measurable_until()),
         );
         let settled = self.searched..self.judgeable_until();
         self.search(settled.clone(), config, searcher, &mut out.settled);
@@ -236,6 +257,10 @@ impl Matcher {
         }
         let [least, most] = self.master.widest().reach[number].map(i64::from);
         Some(first - most..trace.end() - least)
+    }
+
+    fn measurable_until(&self) -> i64 {
+        floor_to(self.complete - self.margin, SLOT)
     }
 
     #[inline(always)]

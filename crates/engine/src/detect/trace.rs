@@ -83,6 +83,16 @@ impl Trace {
         }
     }
 
+    /// Drops the values from `index` on.
+    pub fn truncate(&mut self, index: i64) {
+        if index < self.first {
+            *self = Self::new(index);
+        } else if index < self.end() {
+            self.values.truncate((index - self.first) as usize);
+            self.live.truncate(self.run_at(index - 1) + 1);
+        }
+    }
+
     pub fn forget_before(&mut self, index: i64) {
         let spent = (index - self.first).clamp(0, self.values.len() as i64);
         let kept = &self.values[spent as usize..];

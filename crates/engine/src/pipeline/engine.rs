@@ -1,5 +1,6 @@
 //! Steps every template through the data.
 
+use super::positions::Positions;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -37,8 +38,12 @@ pub struct Engine {
     /// The data that any template needs for an origin time, in samples from it.
     span: Range<i64>,
     progress: Option<Progress>,
-    /// For each station, the end of the data that has been correlated.
-    correlated: Vec<i64>,
+    /// Samples from the newest data back to the oldest that any stage may still read. It never
+    /// decreases, because a removed template may have candidates left.
+    history: i64,
+    positions: Positions,
+    /// For each station, whether a template has it.
+    is_in_use: Vec<bool>,
     /// The frontier of the last step. It never decreases.
     frontier: i64,
 }
@@ -77,7 +82,9 @@ impl Engine {
             resolver: Resolver::default(),
             span: 0..0,
             progress: None,
-            correlated: Vec::new(),
+            history: 0,
+            positions: Positions::default(),
+            is_in_use: Vec::new(),
             frontier: NO_FRONTIER,
         };
         engine.handle_setup(setup);
@@ -91,27 +98,48 @@ impl Engine {
     /// Switches to a changed bank. Templates that stay keep their state, and new ones detect
     /// everything from [`Self::covered_from`] on.
     pub fn handle_setup(&mut self, setup: Arc<Setup>) {
-        let (config, added) = (&setup.config, setup.masters_not_in(&self.setup));
-        let start = (self.correlated_until()).unwrap_or_else(|| self.grid().index(self.horizon()));
-        for master in &added {
+        let config = &setup.config;
+        let added = setup.masters_not_in(&self.setup);
+        let removed = self.setup.masters_not_in(&setup);
+        let start = (self.complete_until()).unwrap_or_else(|| self.grid().index(self.horizon()));
+        // The waits are worked out afresh when a template has gone that may have set them.
+        let mut uncounted = &added;
+        if !removed.is_empty() {
+            self.span = 0..0;
+            self.is_in_use.clear();
+            self.resolver.forget_reach();
+            uncounted = &setup.masters;
+        }
+        self.is_in_use
+            .resize(setup.channel_index.stations.len(), false);
+        for master in uncounted {
             let span = Matcher::new(Arc::clone(master), config, start).span();
             self.span = self.span.start.min(span.start)..self.span.end.max(span.end);
+            for station in &master.template.stations {
+                self.is_in_use[station.station] = true;
+            }
         }
+        self.resolver.allow_for(uncounted, config);
         if let Search::Local(matchers) = &mut self.search {
-            matchers.change(&added, &self.setup.masters_not_in(&setup), config, start);
+            matchers.change(&added, &removed, config, start);
         }
-        self.resolver.allow_for(&added, config);
-        let capacity = 2 * self.longest_step() + self.history_samples();
+        self.history = self.history.max(self.history_needed());
+        let capacity = 2 * self.longest_step() + self.history;
         self.inputs.grow(&setup, capacity as usize, start);
-        self.correlated
-            .resize(setup.channel_index.stations.len(), start);
+        self.positions.grow(&setup, start);
         self.setup = setup;
     }
 
     /// The origin time from which a template that is added now has its data and its noise
     /// statistics.
     pub fn covered_from(&self) -> Option<Time> {
-        let newest = self.correlated.iter().copied().max().unwrap_or(i64::MIN);
+        let newest = self
+            .positions
+            .correlated
+            .iter()
+            .copied()
+            .max()
+            .unwrap_or(i64::MIN);
         let newest = newest.max(self.grid().index(self.progress?.network));
         let warm = newest + WARM_UP_SAMPLES + self.span.end - self.span.start;
         Some(self.grid().time(warm).plus_seconds(RESUME_MARGIN_S))
@@ -173,7 +201,7 @@ impl Engine {
 
     /// How much earlier a new engine must start to give the same results as one that never stopped.
     pub fn memory_s(&self) -> f64 {
-        let samples = NOISE_MEMORY * BLOCK as i64 + self.history_samples();
+        let samples = NOISE_MEMORY * BLOCK as i64 + self.history;
         self.grid().seconds(samples as f64) + self.setup.config.preprocessor.settling_s()
     }
 
@@ -182,7 +210,7 @@ impl Engine {
         let complete = self.progress.map(|it| self.grid().index(it.horizon));
         complete
             >= self
-                .correlated_until()
+                .complete_until()
                 .map(|floor| floor + self.longest_step())
     }
 
@@ -300,35 +328,25 @@ impl Engine {
         self.resolver.load()
     }
 
-    /// Preprocesses a step of data, and searches each station as far as all its channels have data.
+    /// Preprocesses a step of data, and searches what is new at each station.
     fn advance(&mut self) -> Option<Step> {
         let (grid, horizon, base) = (self.grid(), self.progress?.horizon, self.ring_position()?);
-        let [keep_from, limit] =
-            [-self.history_samples(), self.longest_step()].map(|i| grid.time(base + i));
+        let [keep_from, limit] = [-self.history, self.longest_step()].map(|i| grid.time(base + i));
         self.inputs.condition(horizon, limit, keep_from);
 
-        let Setup {
-            channel_index,
-            lead_s,
-            ..
-        } = &*self.setup;
-        // A station far ahead of the slowest would only lengthen every template's traces.
-        let lead = lead_s.map_or(0, |lead_s| grid.samples(lead_s));
-        let mut ends = vec![self.inputs.ends().min()? + lead; channel_index.stations.len()];
-        for (end, &(_, station)) in self.inputs.ends().zip(&channel_index.channels) {
-            ends[station] = ends[station].min(end).max(self.correlated[station]);
-        }
-        let starts = std::mem::replace(&mut self.correlated, ends);
-        let (has_moved, complete) = (
-            starts != self.correlated,
-            self.correlated_until()? - self.span.end,
-        );
+        let before = self.positions.complete.clone();
+        let new = self.positions.advance(&self.inputs, &self.setup);
+        let has_moved = before != self.positions.complete || new.iter().any(|it| !it.is_empty());
+        let stations = self.positions.complete.iter().zip(&self.is_in_use);
+        let in_use = stations.filter_map(|(&end, &is_in_use)| is_in_use.then_some(end));
+        let complete = in_use.min().or(self.complete_until())? - self.span.end;
         match &mut self.search {
             Search::Local(matchers) => has_moved.then(|| {
                 matchers.advance(
                     &self.inputs,
                     &self.setup,
-                    [&starts, &self.correlated],
+                    &new,
+                    &self.positions.complete,
                     complete,
                 )
             }),
@@ -362,10 +380,15 @@ impl Engine {
             .filter(|&next| next <= progress.network)?;
         let resume = next.plus_seconds(-RESUME_MARGIN_S);
         let start = grid.index(resume);
-        if self.correlated.iter().all(|&end| end + half_step < start) {
+        if self
+            .positions
+            .correlated
+            .iter()
+            .all(|&end| end + half_step < start)
+        {
             progress.horizon = progress.horizon.max(resume);
             self.inputs.condition(resume, resume, resume);
-            self.correlated.fill(start);
+            self.positions.restart(start);
             if let Search::Local(matchers) = &mut self.search {
                 matchers.restart(start);
             }
@@ -375,21 +398,20 @@ impl Engine {
 
     /// Whether the last data has passed through every stage.
     fn is_drained(&self) -> bool {
-        let drained = |latest| {
-            Some(self.grid().index(latest) + self.history_samples()) < self.ring_position()
-        };
+        let drained =
+            |latest| Some(self.grid().index(latest) + self.history) < self.ring_position();
         self.inputs.latest().is_none_or(drained)
     }
 
-    /// The end of the data that has been correlated at every station.
-    fn correlated_until(&self) -> Option<i64> {
-        self.correlated.iter().copied().min()
+    /// The end of the data that is complete at every station.
+    fn complete_until(&self) -> Option<i64> {
+        self.positions.complete.iter().copied().min()
     }
 
-    /// The grid index that the ring buffers follow: [`Self::correlated_until`], or the position of
+    /// The grid index that the ring buffers follow: [`Self::complete_until`], or the position of
     /// the slowest remote search if that is earlier.
     fn ring_position(&self) -> Option<i64> {
-        let floor = self.correlated_until()?;
+        let floor = self.complete_until()?;
         let earliest = self.grid().index(Time::MIN);
         Some(match &self.search {
             Search::Local(_) => floor,
@@ -410,8 +432,8 @@ impl Engine {
         efficient_lags(config.window_lengths.longest, STEP) as i64 - ChannelSpectra::overlap(config)
     }
 
-    /// Samples from the newest data back to the oldest that any stage may still read.
-    fn history_samples(&self) -> i64 {
+    /// The history that the present templates need.
+    fn history_needed(&self) -> i64 {
         let (span, window) = (
             self.span.end - self.span.start,
             self.setup.config.window_lengths.longest,

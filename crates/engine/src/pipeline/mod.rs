@@ -3,6 +3,7 @@
 mod clock;
 mod engine;
 mod inputs;
+mod positions;
 mod report;
 mod search;
 mod setup;

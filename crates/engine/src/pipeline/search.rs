@@ -87,25 +87,28 @@ impl Matchers {
         self.all.iter()
     }
 
-    /// Searches each station's data from `starts` to `ends`. The step has `default_frontier` if no
-    /// template has warmed up yet.
+    /// Correlates each station's `new` samples, and settles what its `complete` ones allow. The step
+    /// has `default_frontier` if no template has warmed up yet.
     pub fn advance(
         &mut self,
         inputs: &Inputs,
         setup: &Setup,
-        [starts, ends]: [&[i64]; 2],
+        new: &[Range<i64>],
+        complete: &[i64],
         default_frontier: i64,
     ) -> Step {
-        let spectra = spectra(inputs, setup, |station| starts[station]..ends[station]);
+        let spectra = spectra(inputs, setup, |station| new[station].clone());
         let is_live = setup.lead_s.is_some();
         let tile = (self.all.len() / (4 * rayon::current_num_threads())).clamp(1, TILE);
         let findings = (self.all.par_chunks_mut(tile))
             .fold(StepCandidates::default, |mut findings, tile| {
+                tile.iter_mut()
+                    .for_each(|it| it.begin_step(new, complete, &setup.config));
                 Matcher::advance(tile, &spectra, &setup.config, is_live, &mut findings);
                 findings
             })
             .reduce(StepCandidates::default, StepCandidates::join);
-        let floor = ends.iter().copied().min().unwrap_or(i64::MIN);
+        let floor = complete.iter().copied().min().unwrap_or(i64::MIN);
         let counted = self.all.iter().zip(&self.warm_from);
         let frontiers = counted
             .filter(|&(_, &from)| from <= floor)

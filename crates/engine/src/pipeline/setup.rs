@@ -26,7 +26,7 @@ pub struct Setup {
 }
 
 /// The fastest station can be this far ahead of the network's time, which is one long record.
-const LONG_RECORD_S: f64 = 10.0;
+pub(super) const LONG_RECORD_S: f64 = 10.0;
 
 impl Setup {
     pub fn new(config: &EngineConfig, network: &Network, bank: Bank, mode: EngineMode) -> Self {
@@ -67,6 +67,14 @@ impl Setup {
             config,
             masters,
             channel_index: added.channel_index,
+            ..self.clone()
+        }
+    }
+
+    /// The same masters, for data that is read with another description of the network.
+    pub fn with_network(&self, network: &Network) -> Self {
+        Self {
+            network: Arc::new(network.clone()),
             ..self.clone()
         }
     }

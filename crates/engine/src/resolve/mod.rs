@@ -101,6 +101,11 @@ impl Resolver {
             .max(separation.max(overlap) + 2 * drift + SLOT as i64);
     }
 
+    /// Undoes [`Self::allow_for`]. Call that again with the masters that stay.
+    pub fn forget_reach(&mut self) {
+        self.reach = 0;
+    }
+
     /// How far behind the frontier an event may still be made.
     pub fn look_back(&self) -> i64 {
         (HOPS as i64 + 2 + i64::from(GENERATIONS)) * (self.reach + SLOT as i64)

@@ -2,7 +2,7 @@
 
 use aftermatch_core::{KnownEvent, Phase, Ray, TemplateSummary, Time};
 
-use super::TemplateSettings;
+use super::{ChannelIndex, TemplateSettings};
 use crate::signal::SampleGrid;
 
 /// Window lengths in samples. They are the same for every template, so that all share the work
@@ -135,6 +135,37 @@ impl Wave {
             .iter()
             .map(|&sample| f32::from(sample) * self.scale)
             .collect()
+    }
+}
+
+impl Template {
+    /// A checksum of all that it detects with. It does not depend on how a bank numbers its channels.
+    pub fn digest(&self, channel_index: &ChannelIndex) -> u32 {
+        let mut sum = crc32c::crc32c(format!("{:?} {}", self.event, self.surface_km).as_bytes());
+        let mut add = |bytes: &[u8]| sum = crc32c::crc32c_append(sum, bytes);
+        for station in &self.stations {
+            let VirtualStation {
+                phase,
+                start,
+                onsets,
+                ray,
+                ..
+            } = station;
+            add(format!("{phase:?} {start} {onsets:?} {ray:?}").as_bytes());
+            for window in &station.windows {
+                add(channel_index.channels[window.channel]
+                    .0
+                    .to_string()
+                    .as_bytes());
+                for wave in &window.waves {
+                    add(&wave.scale.to_le_bytes());
+                    add(&Vec::from_iter(
+                        wave.samples.iter().flat_map(|it| it.to_le_bytes()),
+                    ));
+                }
+            }
+        }
+        sum
     }
 }
 

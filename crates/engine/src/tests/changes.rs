@@ -6,6 +6,7 @@ use aftermatch_core::{Event, Offset, Segment};
 
 use crate::EngineConfig;
 use crate::signal::Preprocessor;
+use crate::simulate::Quake;
 use crate::templates::Preparer;
 use crate::testing::LIVE;
 use crate::testing::rig::*;
@@ -100,4 +101,25 @@ fn a_bank_may_start_empty_and_become_empty() {
         &events(&follow(rig.engine(LIVE), &data, remove)),
         &quakes[..1],
     );
+}
+
+#[test]
+fn a_distant_template_that_is_removed_stops_delaying_final_events() {
+    let near = Rig::local().method("matched-filter");
+    let both = near
+        .clone()
+        .template_of(&Quake::at(-20_000.0, Offset::new(200.0, 0.0, 0.0), 4.5));
+    let data = near.data(&[quake(150.0, 0.0, 1.0)], 300.0);
+    let final_s =
+        |rig: &Rig, change: &dyn Fn(&mut Engine)| follow(rig.engine(LIVE), &data, change)[0].1;
+    let remove = |engine: &mut Engine| {
+        let setup = engine.setup();
+        engine.handle_setup(Arc::new(setup.changed(|id| id == "t0", setup.extension())));
+        assert_eq!(engine.span_s(), near.engine(LIVE).span_s());
+    };
+    let alone_s = final_s(&near, &|_| {});
+    let kept_s = final_s(&both, &|_| {});
+    println!("final at {alone_s} s, and at {kept_s} s with the distant template");
+    assert!(kept_s > alone_s + 30.0);
+    assert_eq!(final_s(&both, &remove), alone_s);
 }
