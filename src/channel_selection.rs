@@ -13,34 +13,26 @@ use crate::config::Settings;
 pub struct ChannelSelection {
     /// The templates' channels.
     monitored: BTreeSet<ChannelId>,
-    /// Channels that are only archived, for future templates. Their codes may be patterns.
+    /// The channels of every listed station, which are archived for future templates. Their codes
+    /// may be patterns.
     others: BTreeSet<ChannelId>,
     pub aliases: Aliases,
-    pub min_stations: usize,
+    min_stations: usize,
 }
 
 impl ChannelSelection {
-    /// A monitor that has no template, or follows an agency, cannot know which stations its next
-    /// template will have. So it asks for them all.
     pub fn new(settings: &Settings, network: &Network, channel_index: &ChannelIndex) -> Self {
         let inventory = &network.inventory;
-        let wants_all = channel_index.channels.is_empty() || settings.agency.url.is_some();
-        let stations = inventory.stations().filter(|_| wants_all);
-        let mut selection = Self {
-            monitored: BTreeSet::new(),
-            others: stations
+        let monitored = channel_index.channels.iter().map(|(id, _)| id.clone());
+        Self {
+            monitored: monitored.collect(),
+            others: inventory
+                .stations()
                 .flat_map(|id| inventory.seismic_channels(id))
                 .collect(),
             aliases: network.aliases.clone(),
             min_stations: settings.templates.min_stations,
-        };
-        selection.extend(channel_index);
-        selection
-    }
-
-    pub fn extend(&mut self, channel_index: &ChannelIndex) {
-        self.monitored
-            .extend(channel_index.channels.iter().map(|(id, _)| id.clone()));
+        }
     }
 
     /// Asks for every channel under each of its names.
@@ -64,15 +56,31 @@ impl ChannelSelection {
         sensors(self).is_subset(&sensors(old))
     }
 
-    pub fn stations(&self) -> impl Iterator<Item = &StationId> {
-        self.monitored
-            .iter()
-            .chain(&self.others)
-            .map(|id| &id.station)
+    pub fn stations(&self) -> BTreeSet<&StationId> {
+        let channels = self.monitored.iter().chain(&self.others);
+        channels.map(|id| &id.station).collect()
     }
 
-    /// Whether this channel's records advance the network's time. Aliases must be resolved first.
-    pub fn sets_network_time(&self, channel: &ChannelId) -> bool {
-        !self.others.is_empty() || self.monitored.contains(channel)
+    /// Aliases must be resolved first.
+    pub fn has_station(&self, station: &StationId) -> bool {
+        let first = ChannelId::new(&station.network, &station.code, "", "");
+        let has = |channels: &BTreeSet<ChannelId>| {
+            channels
+                .range(&first..)
+                .next()
+                .is_some_and(|id| id.station == *station)
+        };
+        has(&self.others) || has(&self.monitored)
+    }
+
+    /// The fewest stations that can move the network's time. It is never one alone, unless the
+    /// templates or the network have no more.
+    pub fn quorum(&self) -> usize {
+        let monitored: BTreeSet<_> = self.monitored.iter().map(|id| &id.station).collect();
+        let available = match monitored.len() {
+            0 => self.stations().len(),
+            count => count,
+        };
+        self.min_stations.max(2).min(available)
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
-use aftermatch_core::{Network, VelocityModel};
+use aftermatch_core::{Inventory, Network, VelocityModel};
 use aftermatch_formats::text::{
     Catalog, read_catalog, read_picks, read_stations, read_velocity_model,
 };
@@ -13,10 +13,17 @@ use tracing::warn;
 
 use crate::config::{Error, Settings};
 
-pub fn network(Settings { network, .. }: &Settings) -> Result<Network> {
+pub fn inventory(Settings { network, .. }: &Settings) -> Result<Inventory> {
     let missing = || Error::missing("network.stations", "a StationXML, FDSN text or CSV file");
+    Ok(read_stations(
+        network.stations.as_ref().ok_or_else(missing)?,
+    )?)
+}
+
+pub fn network(settings: &Settings) -> Result<Network> {
+    let network = &settings.network;
     Ok(Network {
-        inventory: read_stations(network.stations.as_ref().ok_or_else(missing)?)?,
+        inventory: inventory(settings)?,
         model: match &network.velocity_model {
             Some(file) => read_velocity_model(file)?,
             None => VelocityModel::default(),

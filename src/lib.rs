@@ -14,6 +14,7 @@ mod config;
 mod background;
 mod capacity;
 mod channel_selection;
+mod file_watch;
 mod inputs;
 mod project;
 mod recorder;

@@ -28,6 +28,11 @@ impl Recorder {
         }
     }
 
+    /// Goes on with an engine that has started afresh.
+    pub fn restart(&mut self, engine: &Engine) {
+        self.tracker = EventTracker::new(&engine.setup().config);
+    }
+
     /// Saves `position`, if given, in the same transaction as the changes.
     pub fn record(
         &mut self,

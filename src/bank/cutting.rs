@@ -150,6 +150,26 @@ pub fn cutter<'a>(
     )
 }
 
+/// A detection's waveforms have only the stations of the template that found it. This adds the other
+/// stations that the archive has, and keeps the nearest `templates.max_stations`.
+pub fn with_archived_stations(
+    recording: Recording,
+    settings: &Settings,
+    network: &Network,
+) -> Result<Recording> {
+    let archive = Sds::open_read_only(&settings.archive_dir())?;
+    let read = |channel: &_, span: Range<Time>| {
+        anyhow::Ok(Segment::cut(&archive.read(channel, span.clone())?, &span))
+    };
+    let cutter = cutter(settings, network, &archive.channels());
+    let archived = cutter.cut(&recording.event, read, &mut Vec::new())?;
+    Ok(with_stations_of(
+        archived,
+        &recording.segments,
+        settings.templates.max_stations,
+    ))
+}
+
 /// Adds the stations of `others`, which are sorted, that `recording` does not have.
 pub fn with_stations_of(
     mut recording: Recording,

@@ -11,4 +11,4 @@ pub use cutting::{cutter, data_center};
 pub use load::Skipped;
 pub use promotion::Promoter;
 pub use template_cache::{CutOutcome, Recut};
-pub use updater::BankUpdater;
+pub use updater::{BankUpdater, Reload};

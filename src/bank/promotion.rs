@@ -2,18 +2,21 @@
 //! that prove useless.
 
 use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use aftermatch_core::{
     Action, DAY_S, Entry, Event, Flag, Lineage, Method, Network, Position, Recording, Review,
-    Status, TemplateSource, TemplateState, Time,
+    StationId, Status, TemplateSource, TemplateState, Time,
 };
 use aftermatch_engine::signal::Preprocessor;
 use aftermatch_engine::templates::{Bank, Preparer, TemplateSettings};
 use anyhow::Result;
+use tokio::sync::watch;
 use tracing::{debug, info};
 
-use crate::background::IDLE;
+use super::cutting::{cutter, with_archived_stations};
+use crate::background::{IDLE, MonitorState};
 use crate::config::{PromotionSettings, Settings};
 use crate::project::Project;
 
@@ -49,6 +52,8 @@ pub struct Promoter {
     /// Promoted templates that may not have searched all of the archive yet.
     searching: Vec<(String, Position)>,
     retired: Instant,
+    /// The live monitor, if one is filling the archive.
+    monitor: Option<watch::Receiver<MonitorState>>,
 }
 
 impl Promoter {
@@ -64,8 +69,17 @@ impl Promoter {
                 .map(|it| (it.event.id, it.event.position))
                 .collect(),
             retired: Instant::now(),
+            monitor: None,
             project,
         })
+    }
+
+    /// Has it use the stations that a live monitor lists now, and wait for their data.
+    pub fn beside(self, monitor: watch::Receiver<MonitorState>) -> Self {
+        Self {
+            monitor: Some(monitor),
+            ..self
+        }
     }
 
     /// Considers the largest candidate for promotion. It skips those near a new template that has
@@ -90,11 +104,36 @@ impl Promoter {
         else {
             return Ok(IDLE);
         };
+        if self.awaits_other_stations(&id) {
+            return Ok(IDLE);
+        }
         self.candidates.remove(&id);
         if let Some(event) = self.project.store.event(&id)? {
             self.consider(&event)?;
         }
         Ok(Duration::ZERO)
+    }
+
+    /// Takes the monitor's stations, and tells whether those that did not pick this candidate may
+    /// still deliver its waves.
+    fn awaits_other_stations(&mut self, id: &str) -> bool {
+        let Some(state) = self.monitor.as_ref().map(|it| it.borrow().clone()) else {
+            return false;
+        };
+        let Project {
+            settings, network, ..
+        } = &mut self.project;
+        network.clone_from(&state.setup.network);
+        let event = self.candidates[id].known();
+        let is_awaited = |(station, span): &(&StationId, Range<Time>)| {
+            Some(span.end) > state.settled
+                && event.picks.iter().all(|pick| pick.station != **station)
+        };
+        !state.is_stalled
+            && cutter(settings, network, &[])
+                .spans(&event)
+                .iter()
+                .any(is_awaited)
     }
 
     fn read_changes(&mut self) -> Result<()> {
@@ -172,10 +211,7 @@ impl Promoter {
             event: event.known(),
             segments: store.event_waveforms(&event.id)?,
         };
-        let Recording {
-            event: known,
-            segments,
-        } = match template_recording(event, &lineage, recording, settings, network) {
+        let own = match template_recording(event, &lineage, recording, settings, network) {
             Ok(recording) => recording,
             Err(reason) => {
                 debug!("{} is not promoted: {reason}", event.id);
@@ -189,6 +225,18 @@ impl Promoter {
             );
             return Ok(());
         }
+        let Project {
+            settings, network, ..
+        } = &self.project;
+        let with_picks = Recording {
+            event: event.known(),
+            segments: own.segments.clone(),
+        };
+        let extended = with_archived_stations(with_picks, settings, network)?;
+        let Recording {
+            event: known,
+            segments,
+        } = template_recording(event, &lineage, extended, settings, network).unwrap_or(own);
         info!(
             "{} becomes a template, of generation {}",
             event.id, lineage.generation

@@ -1,20 +1,24 @@
-//! Keeps the running bank in step with the catalogue file and the store's entries.
+//! Keeps the running bank in step with the station file, the catalogue file and the store's entries.
 
-use std::collections::{BTreeMap, HashSet};
-use std::fs;
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use aftermatch_core::{Entry, KnownEvent, TemplateState, Time};
+use aftermatch_core::{Entry, KnownEvent, TemplateSource, TemplateState, Time};
 use aftermatch_engine::Setup;
 use aftermatch_engine::templates::{Bank, Skip, Template};
 use anyhow::{Context, Result};
 use rayon::ThreadPool;
 use tracing::{info, warn};
 
+use super::cutting::with_archived_stations;
 use crate::background::{IDLE, MonitorState, background_pool};
 use crate::bank::{CutOutcome, Recut, Skipped};
+use crate::config::Settings;
+use crate::file_watch::FileWatch;
+use crate::inputs;
 use crate::project::Project;
 
 /// How long after an earthquake its data may still reach the archive or a data centre.
@@ -23,8 +27,19 @@ const MAX_DATA_DELAY_S: f64 = 3600.0;
 /// The most entries cut in one turn, newest first, so that the first can start detecting early.
 const ENTRIES_PER_TURN: usize = 32;
 
-/// When each input file last changed, and its size.
-type FileStamps = Vec<Option<(SystemTime, u64)>>;
+/// A request to read the input files again, whether they seem to have changed or not.
+#[derive(Clone, Default)]
+pub struct Reload(Arc<AtomicBool>);
+
+impl Reload {
+    pub fn request(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    fn take(&self) -> bool {
+        self.0.swap(false, Ordering::Relaxed)
+    }
+}
 
 pub struct BankUpdater {
     project: Project,
@@ -34,10 +49,11 @@ pub struct BankUpdater {
     catalogued: HashSet<String>,
     /// The recipe of each member as it was loaded, whether it made a template or not.
     loaded: BTreeMap<String, String>,
-    /// The input files' stamps when they were last read.
-    stamp_read: FileStamps,
-    /// Their stamps at the last turn.
-    stamp_seen: FileStamps,
+    station_file: FileWatch,
+    catalog_files: FileWatch,
+    reload: Reload,
+    /// Whether the stations have changed since the templates were prepared.
+    has_new_stations: bool,
     /// The version of the store's entries from which the bank was built.
     version: Option<i64>,
     /// Entries that wait for their data.
@@ -50,8 +66,14 @@ pub struct BankUpdater {
 
 impl BankUpdater {
     /// Loads the bank from local data, which may take minutes. It does not ask a data centre.
-    pub fn load(mut project: Project) -> Result<Self> {
-        let (stamp, mut skipped) = (stamp(&project), Skipped::default());
+    pub fn load(mut project: Project, reload: Reload) -> Result<Self> {
+        let Settings {
+            network, templates, ..
+        } = &project.settings;
+        let files = [&templates.catalog, &templates.picks, &templates.masters];
+        let catalog_files = FileWatch::new(files.into_iter().flatten().cloned());
+        let station_file = FileWatch::new(network.stations.clone());
+        let mut skipped = Skipped::default();
         let mut log = |skip| skipped.log(skip);
         let (catalogued, _) = project.store_templates(Recut::LocalOnly, &mut log)?;
         let loaded = recipes(&project, &catalogued)?;
@@ -74,8 +96,10 @@ impl BankUpdater {
             pool: background_pool("bank", 1)?,
             catalogued,
             loaded,
-            stamp_read: stamp.clone(),
-            stamp_seen: stamp,
+            station_file,
+            catalog_files,
+            reload,
+            has_new_stations: false,
             version: None,
             pending: Vec::new(),
             retry: Instant::now(),
@@ -94,9 +118,18 @@ impl BankUpdater {
 
     /// Sends `changed` a new setup if the bank has changed.
     pub fn turn(&mut self, state: &MonitorState, changed: &Sender<Arc<Setup>>) -> Result<Duration> {
+        let is_requested = self.reload.take();
+        let has_new_stations =
+            (self.station_file.has_changed() || is_requested) && self.read_stations();
+        if has_new_stations {
+            // The data of a new station is archived at once, since cutting the templates again takes long.
+            self.setup = Arc::new(self.setup.with_network(&self.project.network));
+            _ = changed.send(Arc::clone(&self.setup));
+            (self.has_new_stations, self.version) = (true, None);
+        }
         // A catalogue that cannot be read leaves the bank as it is, and holds up nothing else.
         let read = self
-            .read_catalog()
+            .read_catalog(is_requested || has_new_stations)
             .context("the catalogue's templates stay as they were");
         let version = Some(self.project.store.bank_version()?);
         if self.version != version {
@@ -120,16 +153,40 @@ impl BankUpdater {
         Ok(IDLE)
     }
 
-    /// Rereads the input files after a change, once they are the same in two turns running.
-    fn read_catalog(&mut self) -> Result<()> {
-        let now = stamp(&self.project);
-        let is_unchanged = std::mem::replace(&mut self.stamp_seen, now.clone()) == now;
-        let is_due =
-            now != self.stamp_read || self.awaits_data_center && Instant::now() >= self.retry;
-        if !(is_unchanged && is_due) {
+    /// Returns whether the stations have changed. A file that cannot be read changes nothing.
+    fn read_stations(&mut self) -> bool {
+        let new = match inputs::inventory(&self.project.settings) {
+            Ok(inventory) => inventory,
+            Err(error) => {
+                warn!("the stations stay as they were: {error:#}");
+                return false;
+            }
+        };
+        let old = &self.project.network.inventory;
+        let ids: BTreeSet<_> = old.stations().chain(new.stations()).collect();
+        let change = |id| match (old.sites(id), new.sites(id)) {
+            (old, new) if old == new => None,
+            ([], _) => Some(format!("{id} added")),
+            (_, []) => Some(format!("{id} removed")),
+            _ => Some(format!("{id} changed")),
+        };
+        let changes: Vec<_> = ids.into_iter().filter_map(change).collect();
+        if changes.is_empty() {
+            info!("the stations have not changed");
+            return false;
+        }
+        info!("the stations have changed: {}", changes.join(", "));
+        self.project.network.inventory = new;
+        true
+    }
+
+    /// Rereads the catalogue's files if they have changed, or if `is_forced`.
+    fn read_catalog(&mut self, is_forced: bool) -> Result<()> {
+        let may_retry = self.awaits_data_center && Instant::now() >= self.retry;
+        if !(self.catalog_files.has_changed() || is_forced || may_retry) {
             return Ok(());
         }
-        (self.stamp_read, self.awaits_data_center) = (now, false);
+        self.awaits_data_center = false;
         let (project, mut skipped) = (&mut self.project, Skipped::default());
         let (ids, cut) = project.store_templates(Recut::Outdated, &mut |skip| skipped.log(skip))?;
         project.members(&ids)?;
@@ -191,10 +248,17 @@ impl BankUpdater {
                 .filter(|&(id, recipe)| those.get(id) != Some(recipe));
             ids.map(|(id, _)| id.clone()).collect()
         };
-        let (new, gone) = (
-            differing(&current, &self.loaded),
-            differing(&self.loaded, &current),
-        );
+        let mut new = differing(&current, &self.loaded);
+        let mut gone = differing(&self.loaded, &current);
+        for id in &new {
+            if !self.loaded.contains_key(id) {
+                self.add_stations_to_detection(id, &current[id])?;
+            }
+        }
+        if self.has_new_stations {
+            new.extend(current.keys().cloned());
+            gone.extend(self.loaded.keys().cloned());
+        }
         if new.is_empty() && gone.is_empty() {
             return Ok(false);
         }
@@ -202,7 +266,21 @@ impl BankUpdater {
         let (setup, summary) = self.pool.install(|| {
             let project = &mut *project;
             let mut note = |skip: Skip| failed.extend(skip.part.is_none().then_some(skip));
-            let added = project.load_bank(&new, old.extension(), &mut note)?;
+            let mut added = project.load_bank(&new, old.extension(), &mut note)?;
+            // A template that comes out the same keeps its noise statistics, and needs no backfill.
+            let running: HashMap<_, _> = old
+                .masters
+                .iter()
+                .map(|it| (it.id(), &it.template))
+                .collect();
+            let index = &added.channel_index;
+            added.templates.retain(|template| {
+                let id = template.event.id.as_str();
+                let is_same = running
+                    .get(id)
+                    .is_some_and(|old| old.digest(index) == template.digest(index));
+                !(is_same && gone.remove(id))
+            });
             let summary: Vec<_> = added.templates.iter().map(Template::summary).collect();
             anyhow::Ok((old.changed(|id| !gone.contains(id), added), summary))
         })?;
@@ -226,7 +304,26 @@ impl BankUpdater {
             info!("{total} templates: {added} added and {removed} removed");
         }
         (self.setup, self.loaded) = (Arc::new(setup), current);
+        self.has_new_stations = false;
         Ok(added + removed > 0)
+    }
+
+    /// Completes a template that an operator has made of a detection.
+    fn add_stations_to_detection(&mut self, id: &str, recipe: &str) -> Result<()> {
+        let Project {
+            settings,
+            network,
+            store,
+        } = &mut self.project;
+        let is_detection =
+            |entry: Entry| entry.source == TemplateSource::Operator && entry.lineage.is_some();
+        if store.entry(id)?.is_some_and(is_detection)
+            && let Some(recording) = store.template(id)?
+        {
+            let recording = with_archived_stations(recording, settings, network)?;
+            store.put_templates(&[(recording, recipe.to_owned())])?;
+        }
+        Ok(())
     }
 }
 
@@ -238,15 +335,4 @@ fn recipes(project: &Project, catalogued: &HashSet<String>) -> Result<BTreeMap<S
     );
     recipes.retain(|id, _| members.contains(id));
     Ok(recipes)
-}
-
-fn stamp(project: &Project) -> FileStamps {
-    let templates = &project.settings.templates;
-    let of = |path| {
-        fs::metadata(path)
-            .and_then(|it| Ok((it.modified()?, it.len())))
-            .ok()
-    };
-    let files = [&templates.catalog, &templates.picks, &templates.masters];
-    files.into_iter().flatten().map(of).collect()
 }

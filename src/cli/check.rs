@@ -287,7 +287,8 @@ fn describe_servers(
             .channels
             .iter()
             .all(|(id, _)| heard.contains(id))
-            && selection.stations().all(is_heard)
+            && (!channel_index.channels.is_empty()
+                || selection.stations().into_iter().all(is_heard))
     };
     daemon::until_signal(async |stop| {
         let survey = daemon::survey(&settings.source, &selection, &mut heard, is_enough);

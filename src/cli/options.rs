@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::config::Settings;
+use crate::config::{self, Settings};
 
 const USUAL_FILE: &str = "monitor.toml";
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Options {
     /// The settings file
     #[arg(
@@ -30,8 +30,16 @@ pub struct Options {
 impl Options {
     /// Loads the settings, and starts the compute threads that they ask for.
     pub fn load(self) -> Result<Settings> {
-        let settings = Settings::load(&self.config, &self.set)?;
-        self.apply(settings)
+        start_threads(self.read()?)
+    }
+
+    pub fn file(&self) -> &Path {
+        &self.config
+    }
+
+    /// The settings as the file now has them.
+    pub fn read(&self) -> Result<Settings, config::Error> {
+        Ok(self.with_data_dir(Settings::load(&self.config, &self.set)?))
     }
 
     /// As [`Self::load`], but with the defaults if no file is named and the usual one is absent.
@@ -40,15 +48,19 @@ impl Options {
             return self.load();
         }
         let settings = Settings::parse("", "the default settings", &self.set)?;
-        self.apply(settings)
+        start_threads(self.with_data_dir(settings))
     }
 
-    fn apply(self, mut settings: Settings) -> Result<Settings> {
-        settings.data_dir = self.data_dir.unwrap_or(settings.data_dir);
-        rayon::ThreadPoolBuilder::new()
-            .num_threads(settings.processing.threads.unwrap_or(0))
-            .thread_name(|number| format!("compute-{number}"))
-            .build_global()?;
-        Ok(settings)
+    fn with_data_dir(&self, mut settings: Settings) -> Settings {
+        settings.data_dir = self.data_dir.clone().unwrap_or(settings.data_dir);
+        settings
     }
+}
+
+fn start_threads(settings: Settings) -> Result<Settings> {
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(settings.processing.threads.unwrap_or(0))
+        .thread_name(|number| format!("compute-{number}"))
+        .build_global()?;
+    Ok(settings)
 }

@@ -32,7 +32,7 @@ enum Role {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let settings = args.options.load()?;
+    let settings = args.options.clone().load()?;
     let refusal = |message: &str| Err(config::Error(message.into()).into());
     match (args.role, settings.cluster.nats.is_empty()) {
         (Some(_), true) => {
@@ -49,13 +49,18 @@ pub fn run(args: Args) -> Result<()> {
     }
     daemon::until_signal(async |stop| {
         let log = |change: &Numbered| tracing::info!("{}", describe(change));
+        let file = args.options.file().to_owned();
+        let options = args.options;
+        let reload = daemon::follow_settings(settings.clone(), file, move || options.read())?;
+        let monitor =
+            async |daemon: Daemon| daemon.with_reload(reload).run(log, stop.clone()).await;
         match (args.role, args.shard) {
             (Some(Role::Detect), Some(shard)) => Worker::Detect(shard).run(settings, stop).await,
             (Some(Role::Detect), None) => refusal("--role detect needs --shard, such as 0/3"),
             (_, Some(_)) => refusal("--shard is only for --role detect"),
             (Some(Role::Ingest), _) => Worker::Ingest.run(settings, stop).await,
-            (Some(Role::Catalog), _) => Daemon::open_catalog(settings).await?.run(log, stop).await,
-            (None, _) => Daemon::open(settings).await?.run(log, stop).await,
+            (Some(Role::Catalog), _) => monitor(Daemon::open_catalog(settings).await?).await,
+            (None, _) => monitor(Daemon::open(settings).await?).await,
         }
     })
 }

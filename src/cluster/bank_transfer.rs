@@ -38,6 +38,7 @@ pub struct BankPublisher {
     runtime: Handle,
     manifests: ManifestStore,
     store: Store,
+    settings: Settings,
     manifest: Manifest,
     /// The masters whose keys are known.
     keyed: HashMap<String, (Arc<Master>, u64)>,
@@ -75,6 +76,7 @@ impl BankPublisher {
             runtime: runtime.clone(),
             manifests,
             store: Store::open(&project.settings.data_dir)?,
+            settings: project.settings.clone(),
             keyed: HashMap::new(),
         })
     }
@@ -89,7 +91,10 @@ impl BankPublisher {
         for master in &setup.masters {
             let key = match self.keyed.get(master.id()) {
                 Some((known, key)) if Arc::ptr_eq(known, master) => *key,
-                _ => digest(&self.packed(master.id())?.fingerprint()),
+                _ => {
+                    digest(&self.packed(master.id())?.fingerprint())
+                        ^ u64::from(master.template.digest(&setup.channel_index))
+                }
             };
             sizes[Shard::of(master.id(), self.manifest.shards).index] += 1;
             keyed.insert(master.id().to_owned(), (Arc::clone(master), key));
@@ -135,6 +140,7 @@ impl BankPublisher {
             });
         }
         let manifest = &mut self.manifest;
+        manifest.search_settings = SearchSettings::new(&self.settings, &setup.network);
         (manifest.batches, manifest.bank_stats) = (batches, setup.config.bank_stats);
         (manifest.selection, manifest.memory_s) = (selection, memory_s);
 
@@ -223,7 +229,8 @@ impl ShardBank {
             Preprocessor::new(&self.settings.processing),
             self.setup.extension(),
         );
-        let preparer = Preparer::new(&self.settings.templates, &preprocessor, &self.setup.network);
+        let (_, network) = manifest.settings_and_network()?;
+        let preparer = Preparer::new(&self.settings.templates, &preprocessor, &network);
         for TemplateBatch { name, members } in &manifest.batches {
             let new: HashSet<u64> = members.iter().filter(is_new).map(|it| it.1).collect();
             if !new.is_empty() {
@@ -240,6 +247,7 @@ impl ShardBank {
         }
         let mut setup = self
             .setup
+            .with_network(&network)
             .changed(|id| keys.get(id) == self.keys.get(id), added);
         setup.config.bank_stats = manifest.bank_stats;
         if keys != *self.keys {

@@ -67,7 +67,7 @@ pub(super) struct SearchSettings {
 pub(super) struct TemplateBatch {
     pub name: String,
     /// The id and key of each template that is still in the bank. A key is a digest of the stored
-    /// template.
+    /// template, and of what the stations' metadata makes of it.
     pub members: Vec<(String, u64)>,
 }
 
@@ -122,7 +122,7 @@ impl fmt::Display for Shard {
 
 impl Manifest {
     /// The layout is a digest of the search settings and the number of shards. The shards restart
-    /// when it changes.
+    /// when it changes. It leaves out the stations, which change while they run.
     pub fn layout(&self) -> u64 {
         self.search_settings.layout(self.shards)
     }
@@ -232,7 +232,12 @@ impl SearchSettings {
     }
 
     pub fn layout(&self, shards: usize) -> u64 {
-        digest(&encode(&(self, shards)))
+        let fixed = Self {
+            sites: Vec::new(),
+            instruments: Vec::new(),
+            ..self.clone()
+        };
+        digest(&encode(&(fixed, shards)))
     }
 }
 

@@ -20,5 +20,5 @@ pub use broker::{Broker, retry_until_ok};
 pub use changes::publish_changes;
 pub use findings::{Checkpoint, Findings, ShardPosition, ShardReport, WireCandidate};
 pub use manifest::{Manifest, ManifestStore, Shard};
-pub use records::{Batch, Subscriber, Tick, publish_records};
+pub use records::{Batch, Misdated, Subscriber, Tick, publish_records};
 pub use shards::{NewCandidates, Shards};

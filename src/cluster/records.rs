@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use aftermatch_core::{Segment, StationId, Time};
+use aftermatch_core::{ChannelId, Segment, StationId, Time};
 use aftermatch_engine::Progress;
 use aftermatch_formats::waveform::miniseed::{self, Payload};
 use anyhow::Result;
@@ -31,6 +31,17 @@ pub struct Tick {
     stations: BTreeMap<StationId, u64>,
     /// The state of the SeedLink servers. It is sent about once a second.
     pub sources: Option<Vec<SourceStatus>>,
+    /// The records that the ingest role has dropped for their dates. It is sent with `sources`.
+    #[serde(default)]
+    pub misdated: BTreeMap<ChannelId, Misdated>,
+}
+
+/// What a channel has lost to a wrong clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Misdated {
+    pub records: u64,
+    /// The runs of such records.
+    pub steps: u64,
 }
 
 /// A tick with the records before it, each decoded and as it came.

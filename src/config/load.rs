@@ -1,5 +1,6 @@
 //! Reads the file, applies `--set`, and explains what is wrong.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use aftermatch_formats::text::read_text;
@@ -52,6 +53,38 @@ impl Settings {
             .map_err(|cause| Error(format!("{name}: {cause}")))?;
         Ok(settings)
     }
+
+    /// The keys whose values differ in `other`.
+    pub fn differences(&self, other: &Self) -> Vec<String> {
+        let [ours, theirs] = [self, other].map(|it| serde_json::to_value(it).unwrap_or_default());
+        let mut keys = differing_keys(
+            &ours,
+            &theirs,
+            &serde_json::to_value(Self::default()).unwrap_or_default(),
+        );
+        // Secrets are hidden when they are serialised.
+        if keys.is_empty() && self != other {
+            keys.push("a password or token".to_owned());
+        }
+        keys
+    }
+}
+
+/// The dotted names of the values that differ, entering only the tables that `known` has.
+fn differing_keys(ours: &Json, theirs: &Json, known: &Json) -> Vec<String> {
+    let tables = [ours, theirs].into_iter().filter_map(Json::as_object);
+    let keys: BTreeSet<_> = tables.flat_map(|table| table.keys()).collect();
+    let names = |key: &String| match known[key].as_object() {
+        Some(table) if !table.is_empty() => {
+            let inner = differing_keys(&ours[key], &theirs[key], &known[key]).into_iter();
+            inner.map(|rest| format!("{key}.{rest}")).collect()
+        }
+        _ => vec![key.clone()],
+    };
+    keys.into_iter()
+        .filter(|&key| ours[key] != theirs[key])
+        .flat_map(names)
+        .collect()
 }
 
 fn assign(table: &mut Table, assignment: &str) -> Result<(), String> {

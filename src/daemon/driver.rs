@@ -3,27 +3,28 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aftermatch_core::{Action, Status, Time};
+use aftermatch_core::{Action, Network, Status, Time};
 use aftermatch_engine::{Engine, Setup};
 use anyhow::{Context, Result};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
-use tracing::{info, warn};
+use tracing::info;
 
 use super::intake::{Intake, RecordSource};
 use super::monitor::Monitor;
 use super::resume::{Commit, SavedState};
 use super::roles::ShardCollector;
 use super::seedlink_source::SeedLinkSource;
-use super::status::{ChannelLog, LogLine};
+use super::status::{ChannelLog, LogLine, UsableStations};
 use super::{OnChange, TICK, pacing};
 use crate::api::{MonitorStatus, Service};
 use crate::archive::ArchiveWriter;
 use crate::background::Publish;
-use crate::bank::BankUpdater;
+use crate::bank::{BankUpdater, Reload};
 use crate::channel_selection::ChannelSelection;
 use crate::cluster::Broker;
 use crate::daemon::tasks::MonitorTasks;
+use crate::evidence;
 use crate::postprocess::LiveRelocator;
 use crate::project::Project;
 use crate::recorder::Recorder;
@@ -33,14 +34,14 @@ pub struct Driver {
     project: Project,
     intake: Intake,
     source: Box<dyn RecordSource>,
-    selection: ChannelSelection,
     recorder: Recorder,
     tasks: MonitorTasks,
-    _relocator: LiveRelocator,
+    relocator: LiveRelocator,
     service: Service,
     publish: Publish,
     status_due: Instant,
     channel_log: ChannelLog,
+    usable_stations: UsableStations,
 }
 
 impl Driver {
@@ -52,9 +53,10 @@ impl Driver {
         broker: Option<Broker>,
         service: Service,
         on_change: OnChange,
+        reload: Reload,
         runtime: &Handle,
     ) -> Result<Self> {
-        let bank_updater = BankUpdater::load(project.reopen()?)?;
+        let bank_updater = BankUpdater::load(project.reopen()?, reload)?;
         let (settings, setup) = (&project.settings, Arc::clone(bank_updater.setup()));
         let selection = ChannelSelection::new(settings, &project.network, &setup.channel_index);
         let engine = if broker.is_some() {
@@ -75,7 +77,7 @@ impl Driver {
             )?),
             None => Box::new(SeedLinkSource::open(
                 &settings.source,
-                selection.clone(),
+                selection,
                 since,
                 memory_s,
                 service.clone(),
@@ -97,7 +99,7 @@ impl Driver {
                 service.metrics(),
                 &publish,
             )?,
-            _relocator: LiveRelocator::start(&project, move |changes| refiner.publish(changes))?,
+            relocator: LiveRelocator::start(&project, move |changes| refiner.publish(changes))?,
             recorder: Recorder::new(lock, monitor.engine()),
             intake: Intake {
                 monitor,
@@ -107,11 +109,11 @@ impl Driver {
             },
             project,
             source,
-            selection,
             service,
             publish,
             status_due: Instant::now(),
             channel_log: ChannelLog::default(),
+            usable_stations: UsableStations::default(),
         };
         let unwatched = driver.project.store.unwatched()?;
         let ids = setup.masters.iter().map(|master| master.id());
@@ -127,6 +129,10 @@ impl Driver {
             }
             self.update_status();
             let turn = self.source.turn(&mut self.intake)?;
+            if turn.has_gone_back {
+                self.intake.monitor = self.intake.monitor.afresh(&self.project.settings);
+                self.recorder.restart(self.intake.monitor.engine());
+            }
             self.intake.archive_writer.flush(&mut self.project.store)?;
             let worked = self.work(stop)?;
             let lag_s = turn.oldest.map_or(0.0, |it| it.elapsed().as_secs_f64());
@@ -139,8 +145,16 @@ impl Driver {
 
     fn change_bank(&mut self, setup: Arc<Setup>) -> Result<()> {
         let added = setup.masters_not_in(self.intake.monitor.engine().setup());
-        self.selection.extend(&setup.channel_index);
-        self.source.handle_bank(&setup, &self.selection);
+        let Project {
+            settings, network, ..
+        } = &mut self.project;
+        if network.inventory != setup.network.inventory {
+            *network = Network::clone(&setup.network);
+            evidence::attach_network(settings, network.clone(), &self.service);
+            self.relocator.handle_network(network.clone());
+        }
+        let selection = ChannelSelection::new(settings, network, &setup.channel_index);
+        self.source.handle_bank(&setup, &selection);
         self.intake.monitor.handle_setup(setup);
         self.tasks.state.send_replace(self.intake.monitor.state());
         self.schedule_backfill(&added.iter().map(|it| it.id()).collect::<Vec<_>>())
@@ -214,20 +228,30 @@ impl Driver {
         let Intake {
             monitor,
             first_record,
+            epoch,
             ..
         } = &self.intake;
-        let (channels, state) = (monitor.engine().health(), monitor.state());
+        let (mut channels, state) = (monitor.engine().health(), monitor.state());
+        let too_few =
+            self.usable_stations
+                .problem(&channels, &self.project.settings, epoch.elapsed());
+        let misdated = self.source.misdated();
+        for channel in &mut channels {
+            let lost = misdated.get(&channel.id).copied().unwrap_or_default();
+            channel.records += lost.records;
+            channel.rejected += lost.records;
+            channel.clock_steps += lost.steps;
+        }
         // Until the wait is over, a channel without data may only be filling its first record.
         let wait_s = self.project.settings.source.max_wait_s;
         if first_record.is_some_and(|first| first.elapsed().as_secs_f64() > wait_s) {
-            for line in self.channel_log.lines(&channels) {
-                match line {
-                    LogLine::Info(line) => info!("{line}"),
-                    LogLine::Warning(line) => warn!("{line}"),
-                }
-            }
+            self.channel_log
+                .lines(&channels)
+                .into_iter()
+                .for_each(LogLine::write);
         }
         let mut problems = self.source.problems();
+        problems.extend(too_few);
         problems.extend(
             state
                 .setup

@@ -1,9 +1,11 @@
 //! The interface of a monitor's source of records, and the [`Intake`] that receives them.
 
+use std::borrow::Borrow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use aftermatch_core::{Segment, Time};
+use aftermatch_core::{ChannelId, Segment, Time};
 use aftermatch_engine::Setup;
 use anyhow::Result;
 
@@ -11,6 +13,7 @@ use super::monitor::Monitor;
 use crate::api::{Metrics, SourceStatus};
 use crate::archive::ArchiveWriter;
 use crate::channel_selection::ChannelSelection;
+use crate::cluster::Misdated;
 
 /// Supplies a monitor with records, from SeedLink servers or from a cluster.
 pub trait RecordSource {
@@ -20,6 +23,8 @@ pub trait RecordSource {
     /// Receives the time from which a restart would now need data.
     fn handle_restart_time(&mut self, _since: Time) {}
     fn sources(&self) -> Vec<SourceStatus>;
+    /// The records that were dropped for their dates, and so never reached the monitor.
+    fn misdated(&self) -> BTreeMap<ChannelId, Misdated>;
     /// Why earthquakes may be missed now, beside the state of the sources.
     fn problems(&self) -> Vec<String> {
         Vec::new()
@@ -32,6 +37,8 @@ pub struct Turn {
     pub oldest: Option<Instant>,
     /// More is waiting.
     pub is_behind: bool,
+    /// The network's time has gone back, and the monitor was not told.
+    pub has_gone_back: bool,
 }
 
 pub struct Record {
@@ -39,6 +46,12 @@ pub struct Record {
     /// As miniSEED.
     pub bytes: Vec<u8>,
     pub read_at: Instant,
+}
+
+impl Borrow<Segment> for Record {
+    fn borrow(&self) -> &Segment {
+        &self.segment
+    }
 }
 
 impl Record {

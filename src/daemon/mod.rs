@@ -9,9 +9,11 @@ mod alerts;
 mod driver;
 mod intake;
 mod latency;
+mod misdated;
 mod monitor;
 mod pacing;
 mod progress;
+mod reload;
 mod resume;
 mod roles;
 mod seedlink_source;
@@ -31,12 +33,14 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 use tracing::info;
 
+pub use reload::follow_settings;
 pub use roles::Worker;
 pub use shutdown::{on_signal, until_signal};
 pub use sources::survey;
 pub use status::near_miss_advice;
 
 use crate::api::{self, MonitorStatus, Service};
+use crate::bank::Reload;
 use crate::cluster::{self, Broker};
 use crate::config::Settings;
 use crate::evidence;
@@ -61,6 +65,7 @@ pub struct Daemon {
     broker: Option<Broker>,
     service: Service,
     listener: TcpListener,
+    reload: Reload,
 }
 
 impl Daemon {
@@ -85,10 +90,16 @@ impl Daemon {
         Ok(Self {
             lock: project.store.lock_writer()?,
             listener: listen(&service).await?,
+            reload: Reload::default(),
             broker,
             project,
             service,
         })
+    }
+
+    /// Has it read its input files again whenever `reload` is requested.
+    pub fn with_reload(self, reload: Reload) -> Self {
+        Self { reload, ..self }
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
@@ -103,13 +114,18 @@ impl Daemon {
             broker,
             service,
             listener,
+            reload,
         } = self;
         let settings = project.settings.clone();
         let watched = service.clone();
         cluster::publish_changes(&project.settings, stop.clone(), Handle::current())?;
         let (publisher, runtime, halt) = (service.clone(), Handle::current(), stop.clone());
-        let work =
-            move || Driver::load(project, lock, broker, publisher, on_change, &runtime)?.run(&halt);
+        let work = move || {
+            Driver::load(
+                project, lock, broker, publisher, on_change, reload, &runtime,
+            )?
+            .run(&halt)
+        };
 
         // The service outlives the engine, so that clients receive the last changes.
         let engine_gone = CancellationToken::new();

@@ -9,7 +9,7 @@ use aftermatch_engine::detect::Candidate;
 use aftermatch_engine::{Engine, Progress, Setup, Step};
 
 use super::latency::ReceiveTimes;
-use super::resume::{Commit, Resume, SavedState};
+use super::resume::{Commit, Resume, SavedState, is_another_stream};
 use crate::background::MonitorState;
 use crate::config::Settings;
 
@@ -125,6 +125,18 @@ impl Monitor {
     /// See [`Engine::handle_step`].
     pub fn handle_step(&mut self, step: Step) {
         self.engine.handle_step(step);
+    }
+
+    /// Whether the network's time has gone back to `progress`. An engine cannot follow that, so this
+    /// monitor must then be replaced by [`Self::afresh`].
+    pub fn has_passed(&self, progress: Progress) -> bool {
+        self.data_time
+            .is_some_and(|time| is_another_stream(progress.network, time))
+    }
+
+    /// A monitor with the same templates that has seen no data.
+    pub fn afresh(&self, settings: &Settings) -> Self {
+        Self::new(Engine::new(Arc::clone(self.engine.setup())), settings, None)
     }
 
     /// Ends a turn. `stall` is present while the data has stopped, with what [`Engine::flush`] takes.

@@ -1,9 +1,10 @@
 //! Takes the SeedLink servers' records in turns.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aftermatch_core::Time;
+use aftermatch_core::{ChannelId, Time};
 use aftermatch_engine::Setup;
 use aftermatch_seedlink::{Content, Delivery, LinkStatus, Subscription};
 use anyhow::{Context, Result};
@@ -11,12 +12,14 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tracing::{debug, info, warn};
 
+use super::TICK;
 use super::intake::{Intake, Record, RecordSource, Turn};
 use super::progress::{ProgressTracker, StreamState};
 use super::sources::{self, Received};
-use super::{TICK, status};
+use super::status::{self, LogLine};
 use crate::api::{Service, SourceStatus};
 use crate::channel_selection::ChannelSelection;
+use crate::cluster::Misdated;
 use crate::config::SourceSettings;
 
 /// The records that the queue holds for each channel. The whole stays within the limits below.
@@ -34,7 +37,7 @@ pub struct SeedLinkSource {
     subscription: watch::Sender<Subscription>,
     received: watch::Sender<Received>,
     sources: Vec<SourceStatus>,
-    progress_tracker: ProgressTracker,
+    progress_tracker: ProgressTracker<Record>,
     /// The zero of the progress tracker's clock.
     epoch: Instant,
 }
@@ -74,7 +77,7 @@ impl SeedLinkSource {
             subscription,
             received,
             sources: source.seedlink.iter().map(status).collect(),
-            progress_tracker: ProgressTracker::new(selection, source.max_wait_s),
+            progress_tracker: ProgressTracker::new(selection, source.max_wait_s, since),
             epoch: Instant::now(),
         }
     }
@@ -82,7 +85,7 @@ impl SeedLinkSource {
     /// Reconnects if `selection` adds sensors, asking for data from the time still waited for.
     pub fn select(&mut self, selection: &ChannelSelection) {
         if !selection.is_covered_by(self.progress_tracker.selection()) {
-            info!("subscribing to the new templates' stations");
+            info!("subscribing to the new stations and sensors");
             let horizon = self
                 .progress_tracker
                 .last()
@@ -112,13 +115,23 @@ impl SeedLinkSource {
         let (now, mut room) = (self.epoch.elapsed(), self.queue.max_capacity());
         while let Some(delivery) = next {
             room -= 1;
-            turn.is_behind =
-                self.handle(delivery, now).is_some_and(&mut is_full_after) || room == 0;
+            turn.is_behind = room == 0;
+            for record in self.handle(delivery, now) {
+                turn.is_behind |= is_full_after(record);
+            }
             next = (!turn.is_behind)
                 .then(|| self.queue.try_recv().ok())
                 .flatten();
         }
-        Ok((turn, self.progress_tracker.poll(now)))
+        let (released, state) = self.progress_tracker.poll(now);
+        for record in released {
+            turn.is_behind |= is_full_after(record);
+        }
+        self.progress_tracker
+            .take_log()
+            .into_iter()
+            .for_each(LogLine::write);
+        Ok((turn, state))
     }
 
     /// Pauses the lateness clock, so that our own blocking does not mark stations late.
@@ -126,7 +139,7 @@ impl SeedLinkSource {
         self.epoch += time;
     }
 
-    fn handle(&mut self, Delivery { server, content }: Delivery, now: Duration) -> Option<Record> {
+    fn handle(&mut self, Delivery { server, content }: Delivery, now: Duration) -> Vec<Record> {
         let metrics = self.service.metrics();
         let note_received = |stage| {
             self.received.send_if_modified(|received| {
@@ -143,14 +156,14 @@ impl SeedLinkSource {
                 read_at,
             } => {
                 note_received(Received::Records);
-                self.progress_tracker.handle_record(&segment, now);
+
                 let record = Record {
                     segment,
                     bytes: record,
                     read_at,
                 };
                 record.count(metrics);
-                return Some(record);
+                return self.progress_tracker.handle_record(record, now);
             }
             Content::Corrupt(cause) => {
                 metrics.corrupt_records.inc();
@@ -169,17 +182,18 @@ impl SeedLinkSource {
                 }
             }
         }
-        None
+        Vec::new()
     }
 }
 
 impl RecordSource for SeedLinkSource {
     fn turn(&mut self, intake: &mut Intake) -> Result<Turn> {
-        let (turn, tick) = self.take(|record| intake.take(record))?;
+        let (mut turn, tick) = self.take(|record| intake.take(record))?;
+        turn.has_gone_back = tick.is_some_and(|it| intake.monitor.has_passed(it.progress));
         if let Some(StreamState {
             progress,
             is_stalled,
-        }) = tick
+        }) = tick.filter(|_| !turn.has_gone_back)
         {
             intake
                 .monitor
@@ -190,6 +204,10 @@ impl RecordSource for SeedLinkSource {
 
     fn handle_bank(&mut self, _: &Arc<Setup>, selection: &ChannelSelection) {
         self.select(selection);
+    }
+
+    fn misdated(&self) -> BTreeMap<ChannelId, Misdated> {
+        self.progress_tracker.misdated()
     }
 
     fn sources(&self) -> Vec<SourceStatus> {

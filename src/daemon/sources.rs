@@ -1,6 +1,6 @@
 //! The connections to the SeedLink servers.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use aftermatch_core::{ChannelId, Time};
@@ -17,7 +17,7 @@ use crate::config::SourceSettings;
 
 /// A server that has the data asked for has usually begun to send it by now.
 const BACKLOG_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long live data is sampled, so that one misdated record does not set the stream's time.
+/// How long live data is sampled, so that a few misdated stations do not set the stream's time.
 const SAMPLING: Duration = Duration::from_secs(2);
 
 /// The furthest stage that any server's connection has reached.
@@ -109,20 +109,23 @@ async fn follow(
     drop(clients);
 }
 
-/// Waits for live data, and returns the time that it has reached.
+/// Waits for live data, and returns the time that most stations have reached.
 async fn stream_time(source: &SourceSettings, live: &Subscription) -> Option<Time> {
     let (out, mut deliveries) = mpsc::channel(1);
     let _clients = Clients::open(source, live, &out);
     let mut next_end = async || loop {
         if let Content::Samples { segment, .. } = deliveries.recv().await?.content {
-            return Some(segment.end());
+            return Some((segment.channel.station.clone(), segment.end()));
         }
     };
-    let (mut newest, deadline) = (next_end().await, Instant::now() + SAMPLING);
-    while let Ok(end) = timeout_at(deadline, next_end()).await {
-        newest = newest.max(end);
+    let mut ends = BTreeMap::from([next_end().await?]);
+    let deadline = Instant::now() + SAMPLING;
+    while let Ok(Some((station, end))) = timeout_at(deadline, next_end()).await {
+        ends.insert(station, end);
     }
-    newest
+    let mut ends = Vec::from_iter(ends.into_values());
+    ends.sort();
+    ends.get(ends.len() / 2).copied()
 }
 
 /// Notes the channels that the servers send, by the monitor's names, until `is_enough` or a

@@ -1,14 +1,19 @@
 //! The state of the sources and channels, and which changes of it an operator should hear of.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::time::Duration;
 
 use aftermatch_core::{ChannelHealth, ChannelId, ChannelState};
 use aftermatch_seedlink::LinkStatus;
+use tracing::{info, warn};
 
 use crate::api::SourceStatus;
+use crate::config::Settings;
 
 /// Channels named in one line of the log.
 const NAMED: usize = 12;
+/// A usable channel fills a record in less than this.
+const LONGEST_RECORD: Duration = Duration::from_secs(30);
 
 pub fn update_source(source: &mut SourceStatus, link: LinkStatus) {
     (source.connected, source.rejected_stations) = match link {
@@ -25,6 +30,61 @@ pub fn update_source(source: &mut SourceStatus, link: LinkStatus) {
 pub enum LogLine {
     Info(String),
     Warning(String),
+}
+
+impl LogLine {
+    pub fn write(self) {
+        match self {
+            Self::Info(line) => info!("{line}"),
+            Self::Warning(line) => warn!("{line}"),
+        }
+    }
+}
+
+/// Counts the stations that could take part in a detection.
+#[derive(Default)]
+pub struct UsableStations {
+    /// How many records each channel has had, and when that last changed.
+    arrivals: HashMap<ChannelId, (u64, Duration)>,
+}
+
+impl UsableStations {
+    /// Says so if some stations are usable, but too few. `now` is the time since any fixed instant.
+    ///
+    /// With too few stations the network's time stands still, and no channel becomes silent by it. So
+    /// a channel must also have sent a record about as recently as any other.
+    pub fn problem(
+        &mut self,
+        channels: &[ChannelHealth],
+        settings: &Settings,
+        now: Duration,
+    ) -> Option<String> {
+        for channel in channels {
+            let last = self.arrivals.entry(channel.id.clone()).or_default();
+            if last.0 != channel.records {
+                *last = (channel.records, now);
+            }
+        }
+        let newest = self.arrivals.values().map(|&(_, when)| when).max()?;
+        let wait = Duration::from_secs_f64(settings.source.max_wait_s).max(LONGEST_RECORD);
+        let is_usable = |channel: &&ChannelHealth| {
+            channel.state == ChannelState::Live && self.arrivals[&channel.id].1 + wait >= newest
+        };
+        let usable: HashSet<_> = channels
+            .iter()
+            .filter(is_usable)
+            .map(|it| &it.id.station)
+            .collect();
+        let all: HashSet<_> = channels.iter().map(|it| &it.id.station).collect();
+        let needed = settings.templates.min_stations.min(all.len());
+        (1..needed).contains(&usable.len()).then(|| {
+            format!(
+                "only {} of {} stations are usable, and templates.min_stations needs {needed}",
+                usable.len(),
+                all.len()
+            )
+        })
+    }
 }
 
 /// What was last logged about each channel.

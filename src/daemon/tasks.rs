@@ -4,7 +4,7 @@
 //! detection. They pass work to each other through the store, so the work survives a restart:
 //!
 //! ```text
-//! agency, promotion, the API, the catalogue file -> bank entries -> bank updater -> the engine
+//! agency, promotion, the API, the input files -> bank entries -> bank updater -> the engine
 //! a new template, late data, a filled gap -> backfill jobs -> backfill -> events
 //! ```
 
@@ -68,7 +68,7 @@ impl MonitorTasks {
             tasks.start("agency", move |state| poller.turn(state))?;
         }
         if settings.templates.promote {
-            let mut promoter = Promoter::new(project.reopen()?)?;
+            let mut promoter = Promoter::new(project.reopen()?)?.beside(state.subscribe());
             tasks.start("promote", move |_| promoter.turn())?;
         }
         let (changed, setups) = channel();

@@ -7,7 +7,7 @@ use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use aftermatch_core::{Action, Event, KnownEvent, Method, Position, Repeater, Status};
+use aftermatch_core::{Action, Event, KnownEvent, Method, Network, Position, Repeater, Status};
 use aftermatch_engine::relocate::{Excerpt, Relocator};
 use aftermatch_engine::repeaters::{RepeaterClassifier, RepeaterInput};
 use anyhow::Result;
@@ -26,7 +26,7 @@ const POLL: Duration = Duration::from_millis(200);
 const LONGEST_BACKLOG: u64 = 10_000;
 
 /// Dropping it stops its thread, after the event in hand.
-pub struct LiveRelocator(Option<(Sender<()>, JoinHandle<()>)>);
+pub struct LiveRelocator(Option<(Sender<Network>, JoinHandle<()>)>);
 
 impl LiveRelocator {
     /// Starts following new changes, if `relocation.live` or `repeaters.live` is set. `publish`
@@ -42,10 +42,15 @@ impl LiveRelocator {
         // It has its own pool, so that it never occupies the detector's threads.
         let pool = rayon::ThreadPoolBuilder::new().num_threads(1);
         let pool = pool.thread_name(|_| "relocate".to_owned()).build()?;
-        let (running, stopped) = channel();
+        let (running, networks) = channel();
         let follow = move || {
             let (mut wait, mut failing) = (Duration::ZERO, false);
-            while stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
+            loop {
+                match networks.recv_timeout(wait) {
+                    Ok(network) => worker.project.network = network,
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => break,
+                }
                 let step = pool.install(|| worker.step());
                 match &step {
                     Ok(Some(changes)) => publish(changes),
@@ -57,6 +62,13 @@ impl LiveRelocator {
             }
         };
         Ok(Self(Some((running, thread::spawn(follow)))))
+    }
+
+    /// Has it use a changed station file.
+    pub fn handle_network(&self, network: Network) {
+        if let Some((running, _)) = &self.0 {
+            _ = running.send(network);
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::support::{
     Folder, Follower, PATIENCE, Process, difference, eventually, mirror, reference, seconds,
 };
-use crate::{START_S, await_data_time, await_rest, data_time_s, scan, swarm};
+use crate::{START_S, await_data_time, await_rest, data_time_s, scan, stations, swarm};
 
 struct Cluster<'a> {
     folder: &'a Folder,
@@ -360,4 +360,20 @@ fn an_unreachable_broker_or_a_wrong_shard_is_a_clear_error_that_stores_nothing()
             .contains("cluster.nats is not set")
     );
     assert!(!Path::exists(&folder.path("data")));
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_station_added_at_the_catalog_role_reaches_the_other_roles_without_a_restart() {
+    let (folder, stations) = stations::deployment();
+    let replay = folder.replay("waveforms", 60);
+    let cluster = Cluster::new(&folder, "", stations::PROMOTE);
+    let workers = [cluster.detect("0/1"), cluster.ingest(&replay)];
+    let catalog = cluster.catalog(1);
+    stations::add_station(&folder, &stations, &catalog, "live");
+    for worker in workers {
+        worker.signal("HUP");
+        worker.logs("no setting has changed");
+        assert!(!worker.stop().stderr.contains("starting again"));
+    }
 }

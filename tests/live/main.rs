@@ -11,6 +11,7 @@ mod bank;
 mod cluster;
 mod relay;
 mod sequence;
+mod stations;
 mod stream;
 
 use std::time::{Duration, Instant};

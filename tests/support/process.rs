@@ -111,13 +111,20 @@ impl Process {
         output
     }
 
+    /// Sends a signal, named without `SIG`.
+    #[cfg(unix)]
+    #[track_caller]
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id());
+        let sent = Command::new("sh").args(["-c", &kill]).status();
+        assert!(sent.unwrap().success());
+    }
+
     /// Sends SIGTERM, which must end it with success.
     #[cfg(unix)]
     #[track_caller]
     pub fn stop(self) -> Output {
-        let kill = format!("kill {}", self.child.id());
-        let sent = Command::new("sh").args(["-c", &kill]).status();
-        assert!(sent.unwrap().success());
+        self.signal("TERM");
         self.exits(0)
     }
 }

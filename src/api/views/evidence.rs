@@ -137,7 +137,7 @@ fn examine(
         return Err("No waveforms are stored with this event.");
     }
     let template = template.ok_or("The template that found this event is no longer stored.")?;
-    let (_, examiner) = (shared.views.network.get())
+    let (_, examiner) = (shared.views.network.borrow().clone())
         .ok_or("Waveforms need the stations. Set network.stations, and restart the server.")?;
     examiner.examine(&event, &samples, &template)
 }

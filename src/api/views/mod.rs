@@ -6,13 +6,13 @@ pub mod evidence;
 #[cfg(test)]
 mod tests;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use aftermatch_core::{Inventory, Time};
 use axum::Json;
 use axum::extract::State;
 use serde::Serialize;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -22,10 +22,12 @@ use super::{Service, Shared, page};
 use crate::store::Store;
 use evidence::Examiner;
 
+type ShownNetwork = (Vec<Station>, Arc<dyn Examiner>);
+
 pub struct Views {
     started: Time,
     /// Absent without a stations file.
-    network: OnceLock<(Vec<Station>, Arc<dyn Examiner>)>,
+    network: watch::Sender<Option<ShownNetwork>>,
     /// Evidence is computed for one event at a time, so that clients cannot starve the detector.
     evidence_permit: Arc<Semaphore>,
     /// The catalogue is listed for one dashboard at a time, so that many dashboards reconnecting at
@@ -37,7 +39,7 @@ impl Default for Views {
     fn default() -> Self {
         Self {
             started: Time::now(),
-            network: OnceLock::new(),
+            network: watch::Sender::new(None),
             evidence_permit: Arc::new(Semaphore::new(1)),
             listing_permit: Arc::new(Semaphore::new(1)),
         }
@@ -46,7 +48,6 @@ impl Default for Views {
 
 impl Service {
     /// Gives the dashboard its stations, and the [`Examiner`] that computes an event's evidence.
-    /// Calls after the first have no effect.
     pub fn show_network(&self, inventory: &Inventory, examiner: Arc<dyn Examiner>) {
         let stations = inventory.stations().filter_map(|id| {
             let sites = inventory.sites(id).iter();
@@ -58,7 +59,7 @@ impl Service {
                 depth_km: at.depth_km,
             })
         });
-        (self.0.views.network).get_or_init(|| (stations.collect(), examiner));
+        (self.0.views.network).send_replace(Some((stations.collect(), examiner)));
     }
 }
 
@@ -104,7 +105,11 @@ async fn dashboard(
 ) -> Result<Json<Dashboard>, Refusal> {
     parameters.finish()?;
     let (settings, views) = (&shared.settings, &shared.views);
-    let stations = views.network.get().map(|(stations, _)| stations.clone());
+    let stations = views
+        .network
+        .borrow()
+        .as_ref()
+        .map(|(stations, _)| stations.clone());
     Ok(Json(Dashboard {
         page: page::version().to_owned(),
         started: views.started,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
 use std::time::{Duration, Instant};
 
-use aftermatch_core::{Rescan, RescanCause, Time};
+use aftermatch_core::{ChannelId, Rescan, RescanCause, Time};
 use aftermatch_engine::detect::{Candidate, bucket};
 use aftermatch_engine::{Setup, Step};
 use anyhow::{Context, Result};
@@ -19,8 +19,8 @@ use super::{BATCH_QUEUE, HEARTBEAT};
 use crate::api::{Service, SourceStatus};
 use crate::channel_selection::ChannelSelection;
 use crate::cluster::{
-    BankPublisher, Batch, Bookmarks, Broker, Checkpoint, Findings, MasterIndex, NewCandidates,
-    ShardReport, Shards, Subscriber, Tick, retry_until_ok,
+    BankPublisher, Batch, Bookmarks, Broker, Checkpoint, Findings, MasterIndex, Misdated,
+    NewCandidates, ShardReport, Shards, Subscriber, Tick, retry_until_ok,
 };
 use crate::daemon::intake::{Intake, Record, RecordSource, Turn};
 use crate::daemon::monitor::Monitor;
@@ -52,6 +52,7 @@ pub struct ShardCollector {
     seen: u64,
     tick: Tick,
     sources: Vec<SourceStatus>,
+    misdated: BTreeMap<ChannelId, Misdated>,
     last_tick: Instant,
     last_turn: Instant,
     shard_up: GaugeVec,
@@ -150,6 +151,7 @@ impl ShardCollector {
             findings: found,
             tick: Tick::default(),
             sources: Vec::new(),
+            misdated: BTreeMap::new(),
             last_tick: Instant::now(),
             last_turn: Instant::now(),
             _tasks: tasks,
@@ -201,10 +203,15 @@ impl ShardCollector {
             self.last_tick = Instant::now();
             if let Some(sources) = self.tick.sources.take() {
                 self.sources = sources;
+                self.misdated = std::mem::take(&mut self.tick.misdated);
             }
         };
         let is_behind = pacing::take_batches(first, &mut self.batches, step_s, handle);
-        Turn { oldest, is_behind }
+        Turn {
+            oldest,
+            is_behind,
+            has_gone_back: false,
+        }
     }
 
     /// Adds a shard's candidates to `step`. For those that come too late, it queues a rescan of the
@@ -341,6 +348,10 @@ impl RecordSource for ShardCollector {
             [] => vec![unheard()],
             sources => sources.to_vec(),
         }
+    }
+
+    fn misdated(&self) -> BTreeMap<ChannelId, Misdated> {
+        self.misdated.clone()
     }
 
     fn problems(&self) -> Vec<String> {

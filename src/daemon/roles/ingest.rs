@@ -12,7 +12,7 @@ use crate::cluster::{self, ManifestStore, Tick, retry_until_ok};
 use crate::daemon::intake::RecordSource;
 use crate::daemon::seedlink_source::SeedLinkSource;
 
-/// Records between two ticks, at most.
+/// A tick follows this many records, unless more are passed on at once after being held.
 const RECORDS_PER_TICK: usize = 256;
 
 pub fn run(context: &WorkerContext) -> Result<()> {
@@ -54,7 +54,7 @@ pub fn run(context: &WorkerContext) -> Result<()> {
         let mut records = Vec::new();
         let (_, state) = source.take(|record| {
             records.push((record.segment, record.bytes));
-            records.len() == RECORDS_PER_TICK
+            records.len() >= RECORDS_PER_TICK
         })?;
         let before = (tick.progress(), tick.is_stalled);
         if let Some(state) = state {
@@ -63,7 +63,9 @@ pub fn run(context: &WorkerContext) -> Result<()> {
         }
         let started = Instant::now();
         tick.sources = (started >= due).then(|| source.sources());
+        tick.misdated.clear();
         if tick.sources.is_some() {
+            tick.misdated = source.misdated();
             due = started + HEARTBEAT;
             let data_time = tick.progress().map(|it| it.network);
             service.set_monitor(MonitorStatus {

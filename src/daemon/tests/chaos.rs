@@ -169,7 +169,7 @@ impl Records for Archive {
 
 /// The parts of a monitor that a restart loses.
 struct Process {
-    progress_tracker: ProgressTracker,
+    progress_tracker: ProgressTracker<Segment>,
     monitor: Monitor,
     tracker: EventTracker,
 }
@@ -188,19 +188,13 @@ impl Process {
             position,
             preliminary,
         });
+        let monitor = Monitor::new(Engine::new(Arc::clone(setup)), settings, saved);
+        let selection = ChannelSelection::new(settings, &setup.network, &setup.channel_index);
         Self {
-            progress_tracker: ProgressTracker::new(
-                ChannelSelection::new(settings, &setup.network, &setup.channel_index),
-                WAIT_S,
-            ),
-            monitor: Monitor::new(Engine::new(Arc::clone(setup)), settings, saved),
+            progress_tracker: ProgressTracker::new(selection, WAIT_S, monitor.since()),
+            monitor,
             tracker: EventTracker::new(&setup.config),
         }
-    }
-
-    fn take(&mut self, segment: Segment, now: Duration) -> bool {
-        self.progress_tracker.handle_record(&segment, now);
-        self.monitor.handle_record(segment, now)
     }
 }
 
@@ -214,28 +208,31 @@ fn monitor(world: &World, packets: Vec<Packet>, restart_s: Option<u32>) -> (Vec<
     let mut late: Vec<Time> = Vec::new();
     for second in (0..END_S).step_by(2) {
         let now = Duration::from_secs(second.into());
+        let mut arrived = Vec::new();
         if restart_s == Some(second) {
             process = Process::new(world, position, &log);
-            let mut again: Vec<_> = archive.0.values().cloned().collect();
-            again.sort_by_key(|segment| segment.start);
-            again
-                .into_iter()
-                .for_each(|segment| _ = process.take(segment, now));
+            arrived.extend(archive.0.values().cloned());
+            arrived.sort_by_key(|segment| segment.start);
         }
         while let Some(packet) = packets.next_if(|it| it.due_s <= second.into()) {
-            for segment in receive(&packet) {
-                let (key, times) = (
-                    (segment.channel.clone(), segment.start),
-                    [segment.start, segment.end()],
-                );
-                let is_new = !archive.0.contains_key(&key);
-                archive.0.entry(key).or_insert_with(|| segment.clone());
-                if process.take(segment, now) && is_new {
-                    late.extend(times);
-                }
+            arrived.extend(receive(&packet));
+        }
+        let tracker = &mut process.progress_tracker;
+        let passed: Vec<_> = arrived
+            .into_iter()
+            .flat_map(|it| tracker.handle_record(it, now))
+            .collect();
+        let (released, tick) = tracker.poll(now);
+        for segment in passed.into_iter().chain(released) {
+            let key = (segment.channel.clone(), segment.start);
+            let times = [segment.start, segment.end()];
+            let is_new = !archive.0.contains_key(&key);
+            archive.0.entry(key).or_insert_with(|| segment.clone());
+            if process.monitor.handle_record(segment, now) && is_new {
+                late.extend(times);
             }
         }
-        if let Some(tick) = process.progress_tracker.poll(now) {
+        if let Some(tick) = tick {
             process
                 .monitor
                 .handle_progress(tick.progress, tick.is_stalled.then(Vec::new));

@@ -1,7 +1,10 @@
 //! Tests of the parts of the daemon that do no I/O, on virtual time.
 
 mod chaos;
+mod clocks;
+mod dead_channels;
 mod promotion;
+mod virtual_run;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -123,7 +126,7 @@ fn a_preliminary_event_whose_data_no_server_has_kept_becomes_final() {
 struct Rig {
     scenario: Scenario,
     monitor: Monitor,
-    progress_tracker: ProgressTracker,
+    progress_tracker: ProgressTracker<Segment>,
 }
 
 impl Rig {
@@ -148,7 +151,7 @@ impl Rig {
         Self {
             scenario,
             monitor: Monitor::new(engine, &settings, None),
-            progress_tracker: ProgressTracker::new(selection, settings.source.max_wait_s),
+            progress_tracker: ProgressTracker::new(selection, settings.source.max_wait_s, None),
         }
     }
 
@@ -163,10 +166,15 @@ impl Rig {
             let now = Duration::from_secs_f64(second + 1.0);
             let packets = self.scenario.waveforms(at(second), at(second + 1.0));
             for packet in packets.into_iter().filter_map(&deliver) {
-                self.progress_tracker.handle_record(&packet, now);
-                self.monitor.handle_record(packet, now);
+                for record in self.progress_tracker.handle_record(packet, now) {
+                    self.monitor.handle_record(record, now);
+                }
             }
-            if let Some(tick) = self.progress_tracker.poll(now) {
+            let (released, tick) = self.progress_tracker.poll(now);
+            for record in released {
+                self.monitor.handle_record(record, now);
+            }
+            if let Some(tick) = tick {
                 self.monitor
                     .handle_progress(tick.progress, tick.is_stalled.then(Vec::new));
             }

@@ -26,9 +26,7 @@ impl Monitor {
             .clone()
             .set(&format!("source.max_wait_s={WAIT_S}"))
             .engine(LIVE);
-        let mut clock = NetworkClock::new(3, Duration::from_secs_f64(WAIT_S));
-        let stations = &engine.setup().channel_index.stations;
-        stations.iter().for_each(|(id, _)| clock.watch(id));
+        let clock = NetworkClock::new(3, Duration::from_secs_f64(WAIT_S));
         Self {
             tracker: EventTracker::new(&engine.setup().config),
             engine,

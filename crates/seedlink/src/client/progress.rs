@@ -14,6 +14,10 @@ const MAX_SPANS: usize = 64;
 /// How far a record may be dated ahead of our clock before its time is distrusted.
 const MAX_CLOCK_ERROR_S: f64 = 60.0;
 
+/// A record this far before its channel's last one may come from a clock that has been set back. It
+/// is then no repeat, though its time has been seen.
+const STEP_BACK_S: f64 = 60.0;
+
 /// A station's newest packet.
 struct LastPacket {
     version: Version,
@@ -102,6 +106,12 @@ fn add_span(spans: &mut VecDeque<Range<Time>>, segment: &Segment) -> bool {
     let slack_s = 0.5 / segment.rate_hz;
     let within = |a: Time, b: Time| a.seconds_since(b) < slack_s;
     let mut span = segment.start..segment.end();
+    if spans
+        .back()
+        .is_some_and(|last| last.end.seconds_since(span.end) > STEP_BACK_S)
+    {
+        spans.clear();
+    }
     let holds = |seen: &Range<Time>| within(seen.start, span.start) && within(span.end, seen.end);
     if spans.iter().any(holds) {
         return false;

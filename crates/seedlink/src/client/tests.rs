@@ -226,6 +226,16 @@ fn a_record_dated_years_ahead_blocks_neither_later_data_nor_resuming() {
 }
 
 #[test]
+fn records_after_a_clock_is_set_back_are_no_repeats() {
+    let mut link = Harness::new(&[A], None);
+    link.open(V4);
+    for (number, second) in (1..).zip((0..100).chain(10..15)) {
+        link.receive_record(V4, number, &segment(A, second, second + 1));
+    }
+    assert_eq!(link.samples.len(), 105);
+}
+
+#[test]
 fn records_of_256_512_and_4096_bytes_are_all_read_on_v3() {
     let mut link = Harness::new(&[A], None);
     link.open(V3);
