@@ -71,13 +71,23 @@ fn warn_of_unused_data(channels: &[ChannelHealth]) -> Result<()> {
             warn!("{id}: {rejected} records are outside its epochs, or too slow for the band");
         }
         if clipped_samples + flat_samples > 0 {
-            warn!("{id}: {clipped_samples} clipped and {flat_samples} flat samples were masked");
+            warn!("{id}: {clipped_samples} samples were clipped and {flat_samples} were flat");
         }
     }
     if channels.iter().all(|channel| channel.records == 0) {
         bail!(
             "the waveforms have none of the {} channels that the templates use",
             channels.len()
+        );
+    }
+    let empty = channels.iter().filter(|channel| channel.records == 0);
+    let empty: Vec<_> = empty.map(|channel| channel.id.to_string()).collect();
+    if !empty.is_empty() {
+        warn!(
+            "{} of the {} channels that the templates use had no data: {}",
+            empty.len(),
+            channels.len(),
+            empty.join(", ")
         );
     }
     Ok(())

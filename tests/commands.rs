@@ -79,6 +79,51 @@ fn init_writes_paths_that_hold_from_the_files_folder_and_says_what_it_lacks() {
 }
 
 #[test]
+fn scan_names_the_channels_of_the_templates_that_had_no_data() {
+    let folder = data_set();
+    std::fs::remove_file(folder.path("waveforms/XX.S002..HHN.mseed")).unwrap();
+    assert_says(
+        &folder.run("scan waveforms").stderr,
+        &["1 of the 12 channels that the templates use had no data: XX.S002..HHN"],
+    );
+}
+
+#[test]
+fn stored_templates_are_corrected_by_a_later_stations_file_without_their_waveforms() {
+    let folder = data_set();
+    let magnitudes = |options: &str| -> Vec<f64> {
+        let events = folder
+            .run(&format!("scan waveforms --format jsonl {options}"))
+            .json_lines();
+        events
+            .iter()
+            .map(|it| it["magnitude"].as_f64().unwrap())
+            .collect()
+    };
+    let before = magnitudes("--data-dir plain");
+    folder.run("templates build");
+    std::fs::remove_dir_all(folder.path("templates")).unwrap();
+    // The same counts, at a tenth of the gain, are ten times the motion.
+    let stations = folder.read("stations.csv");
+    let (header, rows) = stations.split_once('\n').unwrap();
+    let visit = "2023-12-31T23:00:00Z";
+    let epochs = |row: &str| format!("{row},,{visit},1e9\n{row},{visit},,1e8\n");
+    let rows: String = rows.lines().map(epochs).collect();
+    folder.write(
+        "stations.csv",
+        &format!("{header},start,end,sensitivity\n{rows}"),
+    );
+    let after = magnitudes("");
+    assert!(!before.is_empty() && after.len() == before.len());
+    assert!(
+        after
+            .iter()
+            .zip(before)
+            .all(|(after, before)| (after - before - 1.0).abs() < 0.011)
+    );
+}
+
+#[test]
 fn check_names_what_is_skipped_and_near_misses_and_stores_nothing() {
     let folder = data_set();
     let renamed = folder.read("stations.csv").replace("XX,S004", "YY,S004");
@@ -94,6 +139,7 @@ fn check_names_what_is_skipped_and_near_misses_and_stores_nothing() {
             "3 templates on 9 channels of 3 stations",
             "within 1 km of each template, in steps of 0.25 km",
             "up to 12 s",
+            "a change of gain cannot be corrected, since there is no sensitivity for any channel",
         ],
     );
     assert!(!folder.path("data").exists());

@@ -68,8 +68,13 @@ impl Rescanner {
         }
         let windows = setup.masters.iter().flat_map(|it| it.template.windows());
         let numbers: HashSet<usize> = windows.map(|window| window.channel).collect();
-        let channels = numbers.into_iter().flat_map(|number| {
-            let known = &full_setup.channel_index.channels[number].0;
+        let components = numbers
+            .into_iter()
+            .map(|it| &full_setup.channel_index.components[it]);
+        let sources: HashSet<_> = components
+            .flat_map(|it| it.sources(&full_setup.network))
+            .collect();
+        let channels = sources.iter().flat_map(|known| {
             let names = full_setup.network.aliases.names_of(known).into_iter();
             names.map(|name| (name, known.clone()))
         });
@@ -127,11 +132,12 @@ impl Rescanner {
 
 /// Whether the archive has the data of every pick of an event.
 fn is_recorded(event: &Event, full_setup: &Setup, records: &impl Records) -> Result<bool> {
+    let sources = full_setup.channel_index.sources(&full_setup.network);
     for pick in &event.picks {
         let (moment, mut is_held) = (pick.time..pick.time.plus_seconds(1e-3), false);
-        let channels = pick.channels.iter().take(1);
-        for name in channels.flat_map(|it| full_setup.network.aliases.names_of(&it.channel)) {
-            is_held |= !records.read(&name, moment.clone())?.is_empty();
+        let channels = sources.iter().filter(|id| id.station == pick.station);
+        for name in channels.flat_map(|it| full_setup.network.aliases.names_of(it)) {
+            is_held = is_held || !records.read(&name, moment.clone())?.is_empty();
         }
         if !is_held {
             return Ok(false);

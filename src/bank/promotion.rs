@@ -380,7 +380,8 @@ fn template_recording(
         .map(|it| (&bank.channel_index.stations[it.station].0, it.phase))
         .collect();
     (recording.event.picks).retain(|pick| phases.contains(&(&pick.station, pick.phase)));
-    (recording.segments).retain(|it| bank.channel_index.number(&it.channel).is_some());
+    let sources = bank.channel_index.sources(network);
+    (recording.segments).retain(|it| sources.contains(&it.channel));
     Ok(recording)
 }
 

@@ -1,12 +1,13 @@
 //! `aftermatch check`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::io::{self, Write, stdout};
 use std::path::Path;
 
 use aftermatch_core::{ChannelId, Network, Time};
 use aftermatch_engine::detect::Master;
+use aftermatch_engine::motion::{Component, Shortcoming};
 use aftermatch_engine::templates::{Bank, ChannelIndex};
 use aftermatch_formats::waveform::Archive;
 use anyhow::{Context, Result, ensure};
@@ -78,6 +79,7 @@ pub fn run(args: Args) -> Result<()> {
     let channel_index = bank.channel_index.clone();
     if !bank.templates.is_empty() {
         describe_stations(&bank, settings, network)?;
+        describe_metadata(&channel_index, network)?;
         describe_search(&project, bank)?;
     } else if settings.agency.url.is_none() {
         ensure!(settings.templates.catalog.is_none(), NO_TEMPLATES);
@@ -161,7 +163,10 @@ fn describe_waveforms(archive: &Archive, network: &Network) -> io::Result<()> {
 
 fn describe_stations(bank: &Bank, settings: &Settings, network: &Network) -> io::Result<()> {
     let ChannelIndex {
-        stations, channels, ..
+        stations,
+        channels,
+        components,
+        ..
     } = &bank.channel_index;
     let mut numbers: Vec<_> = (0..stations.len()).collect();
     numbers.sort_by_key(|&number| &stations[number].0);
@@ -172,12 +177,67 @@ fn describe_stations(bank: &Bank, settings: &Settings, network: &Network) -> io:
             .filter(|template| template.stations.iter().any(|it| it.station == number));
         let text = format!("{} in {} templates", joined(&own), users.count());
         line("", text)?;
-        let has_ended = |id: &&ChannelId| network.inventory.site(id, Time::now()).is_none();
-        let ended = joined(own.into_iter().filter(has_ended));
+        let has_ended =
+            |it: &&Component| own.contains(&it.channel) && !it.is_recorded(network, Time::now());
+        let ended: BTreeSet<_> = components
+            .iter()
+            .filter(has_ended)
+            .map(|it| &it.channel)
+            .collect();
+        let ended = joined(ended);
         if !ended.is_empty() && !settings.source.seedlink.is_empty() {
             let advice = "so today's data would be rejected; update the stations file";
             line("warning", format!("no epoch is open for {ended}, {advice}"))?;
         }
+    }
+    Ok(())
+}
+
+/// Says which changes of an instrument the stations file leaves uncorrected.
+fn describe_metadata(channel_index: &ChannelIndex, network: &Network) -> io::Result<()> {
+    let mut lacking = BTreeMap::<_, BTreeSet<_>>::new();
+    for component in &channel_index.components {
+        for shortcoming in component.shortcomings(network) {
+            lacking
+                .entry(shortcoming)
+                .or_default()
+                .insert(&component.channel);
+        }
+    }
+    if lacking.is_empty() {
+        return line(
+            "metadata",
+            "every channel has a sensitivity and an orientation",
+        );
+    }
+    let all: BTreeSet<_> = channel_index.channels.iter().map(|(id, _)| id).collect();
+    for (shortcoming, channels) in lacking {
+        let names = match channels == all {
+            true if !matches!(shortcoming, Shortcoming::NotConvertible(_)) => {
+                "any channel".to_owned()
+            }
+            _ => joined(channels),
+        };
+        match shortcoming {
+            Shortcoming::NoSensitivity => line(
+                "metadata",
+                format!(
+                    "a change of gain cannot be corrected, since there is no sensitivity for {names}"
+                ),
+            ),
+            Shortcoming::NoOrientation => line(
+                "metadata",
+                format!(
+                    "a turned sensor cannot be corrected, since there is no azimuth or dip for {names}"
+                ),
+            ),
+            Shortcoming::NotConvertible(time) => line(
+                "warning",
+                format!(
+                    "from {time:.19}, no data can be converted to the templates of {names}; give the old and new channels a sensitivity, azimuth and dip, or add them to network.aliases"
+                ),
+            ),
+        }?;
     }
     Ok(())
 }
@@ -281,24 +341,24 @@ fn describe_servers(
         ChannelSelection::new(settings, network, channel_index),
         BTreeSet::<ChannelId>::new(),
     );
+    let now = Time::now();
+    let components = channel_index.components.iter();
+    let expected: BTreeSet<_> = components
+        .flat_map(|it| it.preferred(network, now))
+        .collect();
     let is_enough = |heard: &BTreeSet<ChannelId>| {
         let is_heard = |station: &_| heard.iter().any(|id| id.station == *station);
-        channel_index
-            .channels
-            .iter()
-            .all(|(id, _)| heard.contains(id))
-            && (!channel_index.channels.is_empty()
-                || selection.stations().into_iter().all(is_heard))
+        expected.is_subset(heard)
+            && (!expected.is_empty() || selection.stations().into_iter().all(is_heard))
     };
     daemon::until_signal(async |stop| {
         let survey = daemon::survey(&settings.source, &selection, &mut heard, is_enough);
         stop.run_until_cancelled(survey).await;
         Ok(())
     })?;
-    let (live, missing): (Vec<_>, Vec<_>) =
-        (channel_index.channels.iter()).partition(|(id, _)| heard.contains(id));
-    let all = channel_index.channels.len();
-    let mut stations: BTreeSet<_> = live.iter().map(|(id, _)| &id.station).collect();
+    let (live, missing): (Vec<_>, Vec<_>) = expected.iter().partition(|id| heard.contains(id));
+    let all = expected.len();
+    let mut stations: BTreeSet<_> = live.iter().map(|id| &id.station).collect();
     let mut asked = channel_index.stations.len();
     if all == 0 {
         stations = heard.iter().map(|id| &id.station).collect();
@@ -307,13 +367,12 @@ fn describe_servers(
     } else {
         line("heard", format!("{} of {all} channels", live.len()))?;
     }
-    let unknown_channels = || heard.iter().filter(|id| channel_index.number(id).is_none());
-    for (id, _) in missing {
-        let is_like = |other: &&ChannelId| {
-            let mut numbers = channel_index.near_misses(other);
-            numbers.any(|number| channel_index.channels[number].0 == *id)
-        };
-        match unknown_channels().find(is_like) {
+    let sources = channel_index.sources(network);
+    for id in missing {
+        match heard
+            .difference(&sources)
+            .find(|other| id.may_be_renamed_to(other))
+        {
             Some(other) => line("warning", daemon::near_miss_advice(id, other))?,
             None => line("warning", format!("{id} sent nothing"))?,
         }

@@ -1,19 +1,19 @@
 //! Records when data was received, to measure the latency of detections.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use aftermatch_core::{Event, Phase, Time};
-use aftermatch_engine::templates::{ChannelIndex, TemplateSettings};
+use aftermatch_core::{ChannelId, Event, Phase, Time};
+use aftermatch_engine::templates::TemplateSettings;
 
 /// Records remembered for each channel: a minute of the shortest packets, or hours of usual ones.
 const RECORDS_KEPT: usize = 1024;
 
 pub struct ReceiveTimes {
-    /// For each channel of the [`ChannelIndex`]: each record's time span and when it was received,
+    /// For each monitored channel: each record's time span and when it was received,
     /// in the order received.
-    channels: Vec<VecDeque<(Range<Time>, Duration)>>,
+    channels: HashMap<ChannelId, VecDeque<(Range<Time>, Duration)>>,
     /// From the P and the S onset to the end of its window.
     window_ends_s: [f64; 2],
 }
@@ -21,15 +21,13 @@ pub struct ReceiveTimes {
 impl ReceiveTimes {
     pub fn new(templates: &TemplateSettings) -> Self {
         Self {
-            channels: Vec::new(),
+            channels: HashMap::new(),
             window_ends_s: [Phase::P, Phase::S].map(|phase| templates.window_s(phase)[1]),
         }
     }
 
-    pub fn note(&mut self, channel: usize, span: Range<Time>, arrived: Duration) {
-        self.channels
-            .resize(self.channels.len().max(channel + 1), VecDeque::new());
-        let records = &mut self.channels[channel];
+    pub fn note(&mut self, channel: ChannelId, span: Range<Time>, arrived: Duration) {
+        let records = self.channels.entry(channel).or_default();
         if records.len() == RECORDS_KEPT {
             records.pop_front();
         }
@@ -37,14 +35,11 @@ impl ReceiveTimes {
     }
 
     /// When the last of the event's windows was completed. Of two copies, the first counts.
-    pub fn completed(&self, event: &Event, channel_index: &ChannelIndex) -> Option<Duration> {
+    pub fn completed(&self, event: &Event) -> Option<Duration> {
         let arrivals = event.picks.iter().flat_map(|pick| {
             let end = (pick.time).plus_seconds(self.window_ends_s[pick.phase as usize]);
             pick.channels.iter().filter_map(move |window| {
-                let mut records = self
-                    .channels
-                    .get(channel_index.number(&window.channel)?)?
-                    .iter();
+                let mut records = self.channels.get(&window.channel)?.iter();
                 Some(records.find(|(span, _)| span.contains(&end))?.1)
             })
         });

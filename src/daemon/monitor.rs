@@ -107,13 +107,15 @@ impl Monitor {
         let (setup, start) = (self.engine.setup(), segment.start);
         segment.channel = setup.network.aliases.resolve(segment.channel);
         self.first = self.first.min(start);
-        let number = setup.channel_index.number(&segment.channel);
-        if let Some(channel) = number {
+
+        let is_taken = self.engine.takes(&segment.channel);
+        if is_taken {
             self.intake_s += segment.end().seconds_since(start);
+
             self.receive_times
-                .note(channel, start..segment.end(), arrived);
+                .note(segment.channel.clone(), start..segment.end(), arrived);
         }
-        self.engine.handle_record(segment) || number.is_some() && self.is_committed(start)
+        self.engine.handle_record(segment) || is_taken && self.is_committed(start)
     }
 
     /// Whether this turn has a full step's worth of data. More is better left in the queue.
@@ -170,9 +172,7 @@ impl Monitor {
 
     /// The time since the packet that completed the event's windows arrived.
     pub fn latency(&self, event: &Event, now: Duration) -> Option<Duration> {
-        let completed = self
-            .receive_times
-            .completed(event, &self.engine.setup().channel_index);
+        let completed = self.receive_times.completed(event);
         now.checked_sub(completed?)
     }
 }

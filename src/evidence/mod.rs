@@ -13,6 +13,7 @@ use std::sync::Arc;
 use aftermatch_core::{Event, Method, Network, Recording, Segment, Time};
 use aftermatch_engine::detect::Hit;
 use aftermatch_engine::measure::{Correlogram, Samples};
+use aftermatch_engine::motion::Recorded;
 use aftermatch_engine::signal::{Preprocessor, rms};
 use aftermatch_engine::templates::{Bank, ChannelIndex, Preparer, TemplateSettings, WindowLengths};
 
@@ -80,7 +81,7 @@ impl Examiner for Inspector {
         let data = StoredSamples {
             preprocessor: &self.preprocessor,
             channel_index,
-            samples,
+            recorded: Recorded::new(&self.preprocessor, &self.network, samples, event.time),
         };
 
         let (origin, grid) = (event.first_origin(), self.preprocessor.grid);
@@ -137,20 +138,18 @@ impl Examiner for Inspector {
 struct StoredSamples<'a> {
     preprocessor: &'a Preprocessor,
     channel_index: &'a ChannelIndex,
-    /// By channel and time.
-    samples: &'a [Segment],
+    recorded: Recorded<'a>,
 }
 
 impl Samples for StoredSamples<'_> {
     fn read(&self, channel: usize, band: usize, range: Range<i64>) -> Vec<f32> {
-        let id = &self.channel_index.channels[channel].0;
-        let mut channels = self.samples.chunk_by(|a, b| a.channel == b.channel);
-        let segments = channels.find(|segments| segments[0].channel == *id);
-        (self.preprocessor.apply(segments.unwrap_or_default(), range)).swap_remove(band)
+        self.recorded
+            .read(&self.channel_index.components[channel], band, range)
     }
 
-    fn clipped_near(&self, _channel: usize, _range: Range<i64>) -> bool {
-        false
+    fn clipped_near(&self, channel: usize, range: Range<i64>) -> bool {
+        self.recorded
+            .is_clipped(&self.channel_index.components[channel], range)
     }
 }
 

@@ -9,6 +9,7 @@ pub mod support;
 
 mod bank;
 mod cluster;
+mod instruments;
 mod relay;
 mod sequence;
 mod stations;

@@ -73,6 +73,13 @@ impl ChannelId {
         (&self.location, &self.code[..last])
     }
 
+    /// Whether `other` has the same station code and component, so that it may be this channel
+    /// with another network, location or sensor.
+    pub fn may_be_renamed_to(&self, other: &Self) -> bool {
+        self.station.code == other.station.code
+            && self.code.chars().last() == other.code.chars().last()
+    }
+
     /// By its code alone. [`super::Instrument::is_vertical`] knows the dip too.
     pub fn is_vertical(&self) -> bool {
         self.code.ends_with(['Z', 'U', '3'])

@@ -1,8 +1,8 @@
 //! Where each sensor stood, and when.
 
-use super::channel::SEISMIC_INSTRUMENTS;
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::channel::SEISMIC_INSTRUMENTS;
 use super::{ChannelId, Instrument, Position, StationId, Time};
 
 /// One epoch of a station, or of one of its channels.

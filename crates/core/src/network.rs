@@ -1,16 +1,45 @@
 //! The seismic network as the settings describe it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{ChannelId, Inventory, ParseIdError, StationId, VelocityModel};
+use super::{ChannelId, Inventory, ParseIdError, Site, StationId, Time, VelocityModel};
 
 #[derive(Clone, Debug, Default)]
 pub struct Network {
     pub inventory: Inventory,
     pub model: VelocityModel,
     pub aliases: Aliases,
+}
+
+impl Network {
+    /// The epoch that covers a channel at `time`, under any of its names. If several names have
+    /// one, the latest to begin is taken.
+    pub fn site(&self, channel: &ChannelId, time: Time) -> Option<&Site> {
+        let names = self.aliases.names_of(channel).into_iter().rev();
+        names
+            .filter_map(|name| self.inventory.site(&name, time))
+            .max_by_key(|site| site.epoch.start)
+    }
+
+    /// Every epoch of a station and its channels, with those listed under their other names.
+    pub fn sites(&self, station: &StationId) -> impl Iterator<Item = &Site> {
+        let Aliases { stations, channels } = &self.aliases;
+        let channels = channels
+            .iter()
+            .map(|(from, to)| (&from.station, &to.station));
+        let others = stations
+            .iter()
+            .chain(channels)
+            .filter(|(_, to)| *to == station);
+        let names: BTreeSet<_> = others.map(|(from, _)| from).chain([station]).collect();
+        let sites: Vec<_> = names
+            .into_iter()
+            .map(|name| self.inventory.sites(name))
+            .collect();
+        sites.into_iter().flatten()
+    }
 }
 
 /// Other names under which stations and channels arrive, such as after a change of network code

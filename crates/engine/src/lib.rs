@@ -14,6 +14,7 @@ pub mod detect;
 mod events;
 pub mod masters;
 pub mod measure;
+pub mod motion;
 mod pipeline;
 mod range_max;
 pub mod relocate;

@@ -7,11 +7,16 @@ use crate::signal::{median, rms};
 /// With a lower median SNR, noise adds more than about 0.1 to the magnitude.
 const CLEAR_SNR: f64 = 2.0;
 
+/// One more than a station has, so that no station gives a magnitude alone.
+const ENOUGH_UNCLIPPED: usize = 7;
+
 /// One window of the event against the template's.
 pub struct Amplitudes {
     log_peak_ratio: f64,
     log_rms_ratio: f64,
     snr: Option<f64>,
+    /// The event's window or the template's is saturated.
+    is_clipped: bool,
 }
 
 pub struct Relative {
@@ -21,8 +26,7 @@ pub struct Relative {
 }
 
 impl Amplitudes {
-    /// Those of a virtual station's components that are whole when its window is at `start`. A
-    /// clipped window is masked, so it gives none.
+    /// Those of a virtual station's components that are whole when its window is at `start`.
     pub fn of(
         trace: &Correlogram<'_>,
         start: f64,
@@ -49,12 +53,19 @@ impl Amplitudes {
                 log_peak_ratio: (peak(&samples) / peak(&template)).log10(),
                 log_rms_ratio: (size / rms(&template)?).log10(),
                 snr: noise.map(|noise| size / noise),
+                is_clipped: window.is_clipped
+                    || data.clipped_near(window.channel, start..start + len),
             })
         })
     }
 }
 
-pub fn relative(windows: &[Amplitudes]) -> Relative {
+/// Saturated windows count only if too few others are left.
+pub fn relative(all: &[Amplitudes]) -> Relative {
+    let mut windows: Vec<_> = all.iter().filter(|window| !window.is_clipped).collect();
+    if windows.len() < ENOUGH_UNCLIPPED.min(all.len().div_ceil(2)) {
+        windows = all.iter().collect();
+    }
     let mean = windows
         .iter()
         .map(|window| window.log_rms_ratio)

@@ -4,7 +4,7 @@ use super::positions::Positions;
 use std::ops::Range;
 use std::sync::Arc;
 
-use aftermatch_core::{ChannelHealth, Network, Segment, Time};
+use aftermatch_core::{ChannelHealth, ChannelId, Network, Segment, Time};
 use rayon::prelude::*;
 
 use super::inputs::Inputs;
@@ -153,6 +153,11 @@ impl Engine {
         is_passed.is_some_and(|is_passed| is_passed || is_behind)
     }
 
+    /// Whether the templates can use this channel's records.
+    pub fn takes(&self, channel: &ChannelId) -> bool {
+        self.inputs.takes(channel)
+    }
+
     pub fn handle_progress(&mut self, progress: Progress) {
         let horizon = self.horizon().max(progress.horizon);
         self.progress = Some(Progress {
@@ -237,8 +242,12 @@ impl Engine {
         resolver.take(settled, early);
         let finals = resolver.advance(frontier, span.end - span.start, &context);
         let finals = finals.into_par_iter();
+        let mut preview = setup.lead_s.is_some().then(|| resolver.preview(&context));
+        for event in preview.iter_mut().flatten() {
+            inputs.rename_channels(event, setup);
+        }
         Some(Report {
-            preview: setup.lead_s.is_some().then(|| resolver.preview(&context)),
+            preview,
             finals: finals.map(|it| Detection::new(it, inputs, setup)).collect(),
             settled: setup.config.preprocessor.grid.time(resolver.settled()),
             is_flushed: false,

@@ -1,23 +1,26 @@
 //! The input state of every monitored channel: reordering, preprocessing, ring buffers and
 //! counters.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
-use aftermatch_core::{ChannelHealth, ChannelId, ChannelState, Segment, Time};
+use aftermatch_core::{ChannelHealth, ChannelId, ChannelState, Event, Segment, Time};
 use rayon::prelude::*;
 
 use super::Setup;
 use crate::measure::Samples;
-use crate::signal::{Admission, ClockWatch, Conditioner, Release, Reorder};
+use crate::motion::{Channels, Timeline};
+use crate::signal::{Admission, ClockWatch, Conditioner, Release, Reorder, SampleGrid};
 
 /// Unknown channels remembered, in case one is a monitored channel under another name.
 const UNKNOWN_CHANNELS_KEPT: usize = 4096;
 
 #[derive(Clone, Default)]
 pub struct Inputs {
+    /// Every channel that one of `components` may read.
+    channels: BTreeMap<ChannelId, Input>,
     /// In the order of the bank's channels.
-    channels: Vec<Input>,
+    components: Vec<Timeline>,
     unknown_channels: BTreeSet<ChannelId>,
 }
 
@@ -40,15 +43,17 @@ struct Input {
 
 impl Inputs {
     /// Adds the setup's new channels, starting at grid index `start`, and makes every ring hold
-    /// `capacity` samples.
+    /// `capacity` samples. From here on, all samples are read through the setup's epochs.
     pub fn grow(&mut self, setup: &Setup, capacity: usize, start: i64) {
-        self.channels
-            .iter_mut()
-            .for_each(|input| input.conditioner.grow(capacity));
-        self.channels
-            .resize_with(setup.channel_index.channels.len(), || Input {
+        let preprocessor = &setup.config.preprocessor;
+        let components = setup.channel_index.components.iter();
+        self.components = components
+            .map(|it| Timeline::new(it, &setup.network, preprocessor.grid))
+            .collect();
+        for (id, is_integrated) in self.components.iter().flat_map(Timeline::sources) {
+            let input = self.channels.entry(id.clone()).or_insert_with(|| Input {
                 reorder: Reorder::default(),
-                conditioner: Conditioner::new(&setup.config.preprocessor, capacity, start),
+                conditioner: Conditioner::new(preprocessor, capacity, start),
                 raw: VecDeque::new(),
                 latest: None,
                 seconds: 0.0,
@@ -58,24 +63,38 @@ impl Inputs {
                 rejected: 0,
                 clock: ClockWatch::default(),
             });
+            if is_integrated {
+                input.conditioner.integrate();
+            }
+        }
+        for (id, input) in &mut self.channels {
+            input.conditioner.grow(capacity);
+            input
+                .conditioner
+                .set_changes(Timeline::changes(&setup.network, id));
+        }
         self.unknown_channels
-            .retain(|id| setup.channel_index.number(id).is_none());
+            .retain(|id| !self.channels.contains_key(id));
+    }
+
+    /// Whether the templates can use this channel's records.
+    pub fn takes(&self, channel: &ChannelId) -> bool {
+        self.channels.contains_key(channel)
     }
 
     /// Queues a record. Returns whether its channel has already been processed beyond the record's
     /// start, or `None` if the record cannot be used.
     pub fn push(&mut self, segment: Segment, setup: &Setup) -> Option<bool> {
-        let Some(number) = setup.channel_index.number(&segment.channel) else {
+        let Some(input) = self.channels.get_mut(&segment.channel) else {
             if self.unknown_channels.len() < UNKNOWN_CHANNELS_KEPT {
                 self.unknown_channels.insert(segment.channel);
             }
             return None;
         };
-        let input = &mut self.channels[number];
+
         input.records += 1;
         let in_epoch = setup
             .network
-            .inventory
             .site(&segment.channel, segment.start)
             .is_some();
         if !in_epoch
@@ -99,7 +118,7 @@ impl Inputs {
     /// Preprocesses the records that are in order before `limit`, and marks data that is missing
     /// before `horizon` as a gap. Raw samples are kept from `keep_from` on.
     pub fn condition(&mut self, horizon: Time, limit: Time, keep_from: Time) {
-        self.channels.par_iter_mut().for_each(|input| {
+        self.channels.par_iter_mut().for_each(|(_, input)| {
             while let Some(release) = input.reorder.pop(horizon, limit) {
                 match release {
                     Release::GapUntil(time) => input.conditioner.close_until(time),
@@ -119,20 +138,23 @@ impl Inputs {
         });
     }
 
-    /// One past each channel's newest grid sample.
+    /// One past the newest grid sample of each of the bank's channels.
     pub fn ends(&self) -> impl Iterator<Item = i64> {
-        self.channels.iter().map(|input| input.conditioner.end())
+        self.components.iter().map(|it| it.end(self))
     }
 
     /// The end of the newest record that has gone into any ring.
     pub fn latest(&self) -> Option<Time> {
-        self.channels.iter().filter_map(|input| input.latest).max()
+        self.channels
+            .values()
+            .filter_map(|input| input.latest)
+            .max()
     }
 
     /// The seconds of data on the channel that has had the most.
     pub fn seconds(&self) -> f64 {
         self.channels
-            .iter()
+            .values()
             .map(|input| input.seconds)
             .fold(0.0, f64::max)
     }
@@ -140,38 +162,75 @@ impl Inputs {
     /// The start of the earliest record that is still waiting.
     pub fn next_start(&self) -> Option<Time> {
         self.channels
-            .iter()
+            .values()
             .filter_map(|input| input.reorder.next_start())
             .min()
     }
 
-    pub fn raw(&self, channel: usize, span: &Range<Time>) -> Vec<Segment> {
-        let raw = &self.channels[channel].raw;
-        let within = raw.range(raw.partition_point(|segment| segment.end() <= span.start)..);
-        let within = within.take_while(|segment| segment.start < span.end);
-        Segment::cut(within, span)
+    /// The raw samples from which these channels of the bank are read during `span`.
+    pub fn raw(
+        &self,
+        channels: impl Iterator<Item = usize>,
+        span: &Range<Time>,
+        grid: SampleGrid,
+    ) -> Vec<Segment> {
+        let range = grid.index(span.start)..grid.index(span.end);
+        let used = channels.flat_map(|number| self.components[number].used(self, range.clone()));
+        let cut = |id| {
+            let raw = &self.channels[id].raw;
+            let within = raw.range(raw.partition_point(|segment| segment.end() <= span.start)..);
+            Segment::cut(within.take_while(|segment| segment.start < span.end), span)
+        };
+        used.collect::<BTreeSet<_>>()
+            .into_iter()
+            .flat_map(cut)
+            .collect()
     }
 
-    /// The health of each channel, sorted by id. A channel whose data ends before `horizon` is
-    /// silent.
-    pub fn health(&self, setup: &Setup, horizon: Time) -> Vec<ChannelHealth> {
-        let inputs = self.channels.iter().zip(&setup.channel_index.channels);
-        let mut health: Vec<_> = inputs
-            .map(|(input, (id, _))| input.health(id, horizon))
-            .collect();
-        for unknown in &self.unknown_channels {
-            for number in setup.channel_index.near_misses(unknown) {
-                if matches!(
-                    health[number].state,
-                    ChannelState::Waiting | ChannelState::Silent
-                ) {
-                    health[number]
-                        .near_miss
-                        .get_or_insert_with(|| unknown.clone());
+    /// Gives an event's matches the names of the channels that recorded it, where the template's
+    /// have been replaced.
+    pub fn rename_channels(&self, event: &mut Event, setup: &Setup) {
+        for pick in &mut event.picks {
+            let index = setup.config.preprocessor.grid.index(pick.time);
+            for matched in &mut pick.channels {
+                let number = setup.channel_index.number(&matched.channel);
+                let sources = number.map(|number| self.components[number].preferred(index));
+                if let Some(sources) = sources.filter(|it| !it.contains(&&matched.channel)) {
+                    matched.channel = sources[0].clone();
                 }
             }
         }
-        health.sort_by(|a, b| a.id.cmp(&b.id));
+    }
+
+    /// The health of each channel, sorted by id. A channel whose data ends before `horizon` is
+    /// silent. A channel that has been retired, or is a second choice and has sent nothing, is left
+    /// out.
+    pub fn health(&self, setup: &Setup, horizon: Time) -> Vec<ChannelHealth> {
+        let now = self.latest().unwrap_or(Time::MAX).plus_seconds(-1.0);
+        let index = setup.config.preprocessor.grid.index(now);
+        let preferred: BTreeSet<_> = self
+            .components
+            .iter()
+            .flat_map(|it| it.preferred(index))
+            .collect();
+        let is_listed = |id: &ChannelId, input: &Input| {
+            preferred.contains(id) || input.records > 0 && setup.network.site(id, now).is_some()
+        };
+        let inputs = self
+            .channels
+            .iter()
+            .filter(|(id, input)| is_listed(id, input));
+        let mut health: Vec<_> = inputs
+            .map(|(id, input)| input.health(id, horizon))
+            .collect();
+        for channel in &mut health {
+            if matches!(channel.state, ChannelState::Waiting | ChannelState::Silent) {
+                let mut unknown = self.unknown_channels.iter();
+                channel.near_miss = unknown
+                    .find(|other| channel.id.may_be_renamed_to(other))
+                    .cloned();
+            }
+        }
         health
     }
 }
@@ -204,12 +263,18 @@ impl Input {
     }
 }
 
+impl Channels for Inputs {
+    fn conditioner(&self, channel: &ChannelId) -> Option<&Conditioner> {
+        Some(&self.channels.get(channel)?.conditioner)
+    }
+}
+
 impl Samples for Inputs {
     fn read(&self, channel: usize, band: usize, range: Range<i64>) -> Vec<f32> {
-        self.channels[channel].conditioner.ring(band).read(range)
+        self.components[channel].read(self, band, range)
     }
 
     fn clipped_near(&self, channel: usize, range: Range<i64>) -> bool {
-        self.channels[channel].conditioner.clipped_near(&range)
+        self.components[channel].is_clipped(self, range)
     }
 }

@@ -27,7 +27,7 @@ pub struct Report {
 
 impl Detection {
     /// Makes an event final, with the raw samples of the stations that picked it.
-    pub(super) fn new(event: Event, inputs: &Inputs, setup: &Setup) -> Self {
+    pub(super) fn new(mut event: Event, inputs: &Inputs, setup: &Setup) -> Self {
         let Setup {
             channel_index,
             network,
@@ -45,10 +45,11 @@ impl Detection {
                 let span = margins.around(event.time, [Phase::P, Phase::S].map(onset_s));
                 let channels = (0..channel_index.channels.len())
                     .filter(|&i| channel_index.channels[i].1 == number);
-                waveforms.extend(channels.flat_map(|channel| inputs.raw(channel, &span)));
+                waveforms.extend(inputs.raw(channels, &span, setup.config.preprocessor.grid));
             }
         }
         Segment::sort(&mut waveforms);
+        inputs.rename_channels(&mut event, setup);
         Self {
             event: Event {
                 status: Status::Final,

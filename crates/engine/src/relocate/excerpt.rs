@@ -3,8 +3,9 @@
 
 use std::ops::Range;
 
-use aftermatch_core::{Network, Phase, Position, Recording, Segment, StationId, Time};
+use aftermatch_core::{ChannelId, Network, Phase, Position, Recording, Segment, StationId, Time};
 
+use crate::motion::{self, Recorded};
 use crate::signal::{Preprocessor, ProcessingSettings, SampleGrid};
 use crate::templates::{Onsets, TemplateSettings};
 
@@ -142,7 +143,7 @@ impl<'a> Excerpter<'a> {
             let Some(whole) = spans.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)) else {
                 continue;
             };
-            let channels: Vec<_> = self.filtered(segments, &whole).collect();
+            let channels = self.filtered(segments, event.time, &whole);
             for frame in frames {
                 let components = frame.components(&channels, whole.start);
                 if !components.is_empty() {
@@ -169,22 +170,27 @@ impl<'a> Excerpter<'a> {
         }
     }
 
-    /// Each channel's first segment, which names it, and its samples in `range`.
-    fn filtered<'s>(
-        &self,
-        station: &'s [Segment],
-        range: &Range<i64>,
-    ) -> impl Iterator<Item = (&'s Segment, Vec<f32>)> {
-        station
-            .chunk_by(|a, b| a.channel == b.channel)
-            .filter(|parts| !self.templates.vertical_only || parts[0].channel.is_vertical())
-            .map(|parts| {
-                (
-                    &parts[0],
-                    self.preprocessor.apply(parts, range.clone()).remove(0),
-                )
+    /// A station's motion in `range`, in directions that are the same for every event.
+    fn filtered(&self, segments: &[Segment], time: Time, range: &Range<i64>) -> Vec<Filtered> {
+        let recorded = Recorded::new(&self.preprocessor, self.network, segments, time);
+        let channels: Vec<_> = recorded.channels().collect();
+        motion::Component::shared(self.network, &channels[0].station, &channels, time)
+            .into_iter()
+            .map(|component| (component.is_vertical(self.network), component))
+            .filter(|(is_vertical, _)| *is_vertical || !self.templates.vertical_only)
+            .map(|(is_vertical, component)| Filtered {
+                samples: recorded.read(&component, 0, range.clone()),
+                channel: component.channel,
+                is_vertical,
             })
+            .collect()
     }
+}
+
+struct Filtered {
+    channel: ChannelId,
+    is_vertical: bool,
+    samples: Vec<f32>,
 }
 
 /// A plan in samples.
@@ -214,21 +220,21 @@ impl Frame {
 
     /// The components for those `channels` whose core is mostly unmasked. Their samples start at
     /// grid index `first`.
-    fn components(&self, channels: &[(&Segment, Vec<f32>)], first: i64) -> Vec<Component> {
+    fn components(&self, channels: &[Filtered], first: i64) -> Vec<Component> {
         let span = (self.span.start - first) as usize..(self.span.end - first) as usize;
         let mut live: Vec<_> = channels
             .iter()
-            .map(|(segment, samples)| (&segment.channel, &samples[span.clone()]))
+            .map(|filtered| (filtered, &filtered.samples[span.clone()]))
             .filter(|(_, samples)| {
                 let live = samples[self.core.clone()].iter().filter(|x| x.abs() > 0.0);
                 2 * live.count() >= self.core.len()
             })
             .collect();
-        if self.plan.prefer_vertical && live.iter().any(|(id, _)| id.is_vertical()) {
-            live.retain(|(id, _)| id.is_vertical());
+        if self.plan.prefer_vertical && live.iter().any(|(filtered, _)| filtered.is_vertical) {
+            live.retain(|(filtered, _)| filtered.is_vertical);
         }
         live.into_iter()
-            .map(|(id, samples)| {
+            .map(|(Filtered { channel: id, .. }, samples)| {
                 let peak = samples.iter().fold(0.0_f32, |peak, x| peak.max(x.abs()));
                 let scale = f32::from(i16::MAX) / peak;
                 Component {

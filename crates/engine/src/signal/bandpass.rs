@@ -13,6 +13,8 @@ pub struct BandPass {
     gain: f64,
     /// Each section is `(1 - z^-2) / (1 + a[0] z^-1 + a[1] z^-2)`.
     feedback: [[f64; 2]; ORDER],
+    /// The first section's numerator, which is `1 - z^-2` unless the filter also integrates.
+    numerator: [f64; 3],
     settling: usize,
     state: [[f64; 2]; ORDER],
     /// The first input of this run. Removing it keeps a DC offset from ringing the filter.
@@ -31,10 +33,22 @@ impl BandPass {
         Self {
             gain: design.k,
             feedback: std::array::from_fn(|i| [-2.0 * poles[i].re, poles[i].norm_sqr()]),
+            numerator: [1.0, 0.0, -1.0],
             settling: (SETTLED.ln() / slowest.ln()).ceil() as usize,
             state: Default::default(),
             offset: 0.0,
             run: 0,
+        }
+    }
+
+    /// The same filter, of the input's integral over seconds. Simpson's rule is
+    /// `dt/3 (1 + 4 z^-1 + z^-2) / (1 - z^-2)`, and its denominator cancels one section's numerator.
+    /// Its phase is exact, and its gain is within 1 % up to a sixth of the rate.
+    pub fn integrating(&self, rate_hz: f64) -> Self {
+        Self {
+            numerator: [1.0, 4.0, 1.0].map(|weight| weight / (3.0 * rate_hz)),
+            run: 0,
+            ..self.clone()
         }
     }
 
@@ -54,6 +68,7 @@ impl BandPass {
         let Self {
             gain,
             feedback,
+            numerator: b,
             settling,
             mut state,
             mut offset,
@@ -65,7 +80,10 @@ impl BandPass {
             }
             run = if sample.is_nan() { 0 } else { run + 1 };
             let mut x = (sample - offset) * gain;
-            for section in 0..ORDER {
+            let (a, y) = (feedback[0], b[0] * x + state[0][0]);
+            state[0] = [b[1] * x + state[0][1] - a[0] * y, b[2] * x - a[1] * y];
+            x = y;
+            for section in 1..ORDER {
                 let (a, y) = (feedback[section], x + state[section][0]);
                 state[section] = [state[section][1] - a[0] * y, -x - a[1] * y];
                 x = y;
@@ -82,6 +100,23 @@ mod tests {
     use iir_filters::sos::zpk2sos;
 
     use super::*;
+
+    #[test]
+    fn the_integrating_filter_turns_acceleration_into_the_filtered_velocity() {
+        for tone_hz in [2.0, 5.0, 8.0] {
+            let omega = std::f64::consts::TAU * tone_hz;
+            let phases = || (0..500).map(|i| omega * f64::from(i) / 50.0);
+            let velocity: Vec<_> = phases().map(f64::sin).collect();
+            let acceleration: Vec<_> = phases().map(|phase| 9.8 + omega * phase.cos()).collect();
+            let mut filter = BandPass::new([2.0, 8.0], 50.0);
+            let (mut expected, mut integrated) = (Vec::new(), Vec::new());
+            filter
+                .integrating(50.0)
+                .apply(&acceleration, &mut integrated);
+            filter.apply(&velocity, &mut expected);
+            assert!((200..500).all(|i| (expected[i] - integrated[i]).abs() < 0.01));
+        }
+    }
 
     #[test]
     fn it_equals_the_designs_own_cascade_and_ignores_an_offset() {

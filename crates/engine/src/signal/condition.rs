@@ -9,6 +9,7 @@ use super::bandpass::BandPass;
 use super::interpolate::HALF_WIDTH;
 use super::mask::{MaskCounts, Masker};
 use super::resample::Resampler;
+use super::saturation::Saturation;
 use super::{ProcessingSettings, Ring, SampleGrid};
 
 /// Records whose rates differ by less than this share are one stream with a drifting clock.
@@ -54,46 +55,43 @@ impl Preprocessor {
             .unwrap_or(0);
         self.grid.seconds((slowest + 2 * HALF_WIDTH) as f64)
     }
+}
 
-    /// The samples in `range` of one channel's ordered segments, for each band.
-    pub fn apply(&self, segments: &[Segment], range: Range<i64>) -> Vec<Vec<f32>> {
-        let ends = segments
-            .iter()
-            .map(|segment| self.grid.index(segment.end()));
-        let capacity = ends.max().unwrap_or(range.end) + 1 - range.start;
-        let mut conditioner = Conditioner::new(self, capacity.max(1) as usize, range.start);
-        for segment in segments
-            .iter()
-            .filter(|segment| self.accepts(segment.rate_hz))
-        {
-            conditioner.push(segment);
-        }
-        conditioner
-            .rings
-            .iter()
-            .map(|ring| ring.read(range.clone()))
-            .collect()
-    }
+/// Grid samples that clipping has spoiled, with the time that the filter takes to forget it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Clip {
+    pub range: Range<i64>,
+    /// The digitiser's limit was reached, and the spoiled samples are those of `range` that are
+    /// masked. Otherwise the sensor saturated. Its samples are kept, since they still match a
+    /// template and time an onset, but their amplitude is too low.
+    pub is_masked: bool,
 }
 
 #[derive(Clone)]
 pub struct Conditioner {
     grid: SampleGrid,
     stream: Option<Stream>,
+    /// One for each band, and then one more for each band if the channel is integrated.
     filters: Vec<BandPass>,
     rings: Vec<Ring>,
+    bands: usize,
+    /// When the instrument changes, in order. The filters start again there.
+    changes: Vec<Time>,
     counts: MaskCounts,
     gaps: u64,
-    /// Grid ranges of the records that held clipping, oldest first.
-    clips: VecDeque<Range<i64>>,
+    /// Oldest first.
+    clips: VecDeque<Clip>,
 }
 
 /// A run of records without a gap.
 #[derive(Clone)]
 struct Stream {
     masker: Masker,
+    saturation: Saturation,
     resampler: Resampler,
     received: i64,
+    /// The samples that the masker has passed on.
+    judged: i64,
     due: Time,
 }
 
@@ -109,14 +107,75 @@ impl Conditioner {
                 .iter()
                 .map(|_| Ring::new(capacity, start))
                 .collect(),
+            bands: preprocessor.filters.len(),
+            changes: Vec::new(),
             counts: MaskCounts::default(),
             gaps: 0,
             clips: VecDeque::new(),
         }
     }
 
+    /// One that holds all of a channel's ordered `segments`.
+    pub fn of(preprocessor: &Preprocessor, segments: &[Segment], integrates: bool) -> Self {
+        let grid = preprocessor.grid;
+        let start = segments.first().map_or(0, |first| grid.index(first.start));
+        let ends = segments.iter().map(|segment| grid.index(segment.end()));
+        let capacity = ends.max().unwrap_or(start) + 1 - start;
+        let mut conditioner = Self::new(preprocessor, capacity as usize, start);
+        if integrates {
+            conditioner.integrate();
+        }
+        for segment in segments
+            .iter()
+            .filter(|it| preprocessor.accepts(it.rate_hz))
+        {
+            conditioner.push(segment);
+        }
+        conditioner
+    }
+
+    /// Keeps the integral of the samples too, from now on.
+    pub fn integrate(&mut self) {
+        for band in self.filters.len() - self.bands..self.bands {
+            let ring = &self.rings[band];
+            self.rings
+                .push(Ring::new((ring.end() - ring.start()) as usize, ring.end()));
+            self.filters
+                .push(self.filters[band].integrating(self.grid.rate_hz()));
+        }
+    }
+
+    /// Takes the times, in order, at which the channel's gain or orientation changes.
+    pub fn set_changes(&mut self, changes: Vec<Time>) {
+        self.changes = changes;
+    }
+
     /// Takes the channel's next samples, at a rate that [`Preprocessor::accepts`].
     pub fn push(&mut self, segment: &Segment) {
+        let period_s = 1.0 / segment.rate_hz;
+        let previous = segment.start.plus_seconds(-period_s);
+        let last = segment.end().plus_seconds(-period_s);
+        let changes = self.changes.iter().copied();
+        let changes: Vec<_> = changes
+            .filter(|&time| previous < time && time <= last)
+            .collect();
+        if changes.is_empty() {
+            return self.push_unchanged(segment);
+        }
+        let mut from = Time::MIN;
+        for until in changes.into_iter().chain([Time::MAX]) {
+            if let Some(part) = segment.slice(from, until) {
+                self.push_unchanged(&part);
+            }
+            if until < Time::MAX {
+                self.stream = None;
+                self.close_until(until);
+            }
+            from = until;
+        }
+    }
+
+    fn push_unchanged(&mut self, segment: &Segment) {
         if self
             .stream
             .as_ref()
@@ -127,31 +186,56 @@ impl Conditioner {
         let stream = self.stream.get_or_insert_with(|| Stream {
             masker: Masker::new(segment.rate_hz),
             resampler: Resampler::new(self.grid, segment.start, segment.rate_hz),
+            saturation: Saturation::new(segment.rate_hz),
             received: 0,
+            judged: 0,
             due: segment.start,
         });
         stream
             .resampler
             .anchor(stream.received, segment.start, segment.rate_hz);
+        // The masker may still hold samples of earlier records.
+        let held = stream.received - stream.judged;
         stream.received += segment.samples.len() as i64;
         stream.due = segment.end();
 
         let (mut masked, mut resampled, mut filtered) = (Vec::new(), Vec::new(), Vec::new());
-        let clipped_before = self.counts.clipped;
-        stream
+        let at_limit = stream
             .masker
             .apply(&segment.samples, &mut masked, &mut self.counts);
+        let saturated = stream.saturation.find(&masked);
+        stream.judged += masked.len() as i64;
         let first = stream.resampler.apply(&masked, &mut resampled);
         for (filter, ring) in self.filters.iter_mut().zip(&mut self.rings) {
             filter.apply(&resampled, &mut filtered);
             ring.write(first, &filtered);
         }
-        if self.counts.clipped > clipped_before {
-            self.clips
-                .push_back(first..self.grid.index(segment.end()) + 1);
-            self.clips
-                .drain(..self.clips.len().saturating_sub(CLIPS_KEPT));
+        self.counts.clipped += saturated.len() as u64;
+
+        let grid = self.grid;
+        let index = |sample: usize| {
+            let after_start_s = (sample as i64 - held) as f64 / segment.rate_hz;
+            grid.index(segment.start.plus_seconds(after_start_s))
+        };
+        let spread = grid.samples((HALF_WIDTH + 1) as f64 / segment.rate_hz.min(grid.rate_hz()));
+        let settling = self.filters.iter().map(BandPass::settling).max();
+        let tail = spread + settling.unwrap_or(0) as i64;
+        for run in at_limit {
+            self.add_clip(index(run.start) - spread..index(run.end) + tail, true);
         }
+        // It starts after the sample, because earlier ones may have been correlated already.
+        for sample in saturated {
+            self.add_clip(index(sample) + 1..index(sample) + tail, false);
+        }
+    }
+
+    fn add_clip(&mut self, range: Range<i64>, is_masked: bool) {
+        match self.clips.iter_mut().rfind(|it| it.is_masked == is_masked) {
+            Some(last) if range.start <= last.range.end => last.range.end = range.end,
+            _ => self.clips.push_back(Clip { range, is_masked }),
+        }
+        self.clips
+            .drain(..self.clips.len().saturating_sub(CLIPS_KEPT));
     }
 
     /// Declares that no more samples will come before `time`.
@@ -166,8 +250,9 @@ impl Conditioner {
         self.rings.iter_mut().for_each(|ring| ring.grow(capacity));
     }
 
-    pub fn ring(&self, band: usize) -> &Ring {
-        &self.rings[band]
+    /// The integral is there only after [`Self::integrate`].
+    pub fn ring(&self, band: usize, is_integrated: bool) -> &Ring {
+        &self.rings[band + usize::from(is_integrated) * self.bands]
     }
 
     /// One past the newest grid sample, masked or not.
@@ -195,10 +280,10 @@ impl Conditioner {
         self.gaps
     }
 
-    pub fn clipped_near(&self, range: &Range<i64>) -> bool {
-        self.clips
-            .iter()
-            .any(|clip| clip.start < range.end && range.start < clip.end)
+    /// The clips that overlap `range`.
+    pub fn clips(&self, range: &Range<i64>) -> impl Iterator<Item = &Clip> {
+        let overlaps = |clip: &&Clip| clip.range.start < range.end && range.start < clip.range.end;
+        self.clips.iter().filter(overlaps)
     }
 }
 
@@ -232,9 +317,10 @@ mod tests {
     }
 
     fn conditioned(segments: &[Segment], range: Range<i64>) -> Vec<f32> {
-        Preprocessor::new(&ProcessingSettings::default())
-            .apply(segments, range)
-            .remove(0)
+        let preprocessor = Preprocessor::new(&ProcessingSettings::default());
+        Conditioner::of(&preprocessor, segments, false)
+            .ring(0, false)
+            .read(range)
     }
 
     #[test]

@@ -3,6 +3,8 @@
 //! A sample is held back only while its classification depends on the next ones. The result does
 //! not depend on where packets end.
 
+use std::ops::Range;
+
 /// A run of equal samples marks a dead channel when it lasts this long and has this many samples. A
 /// quiet channel with a coarse digitiser has shorter runs.
 const FLAT_S: f64 = 1.0;
@@ -70,8 +72,15 @@ impl Masker {
         self.stuck.is_some()
     }
 
-    /// Replaces `out` with the samples that can now be judged, the bad ones as NaN.
-    pub fn apply(&mut self, input: &[f64], out: &mut Vec<f64>, counts: &mut MaskCounts) {
+    /// Replaces `out` with the samples that can now be judged, the bad ones as NaN. Returns where
+    /// in `out` the clipped ones are.
+    pub fn apply(
+        &mut self,
+        input: &[f64],
+        out: &mut Vec<f64>,
+        counts: &mut MaskCounts,
+    ) -> Vec<Range<usize>> {
+        let mut clipped = Vec::new();
         out.clear();
         out.append(&mut self.undecided);
         out.extend_from_slice(input);
@@ -91,12 +100,14 @@ impl Masker {
                         Fault::Spike => &mut counts.spikes,
                         Fault::Clipped => &mut counts.clipped,
                     } += len as u64;
+                    clipped.extend(matches!(fault, Fault::Clipped).then_some(at..at + len));
                     at += len;
                 }
                 Verdict::NeedMore => break,
             }
         }
         self.undecided.extend(out.drain(at..));
+        clipped
     }
 
     /// Accepts the leading samples that [`Self::judge`] would clearly pass, and returns their

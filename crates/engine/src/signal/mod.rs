@@ -10,12 +10,13 @@ mod reorder;
 mod resample;
 mod ring;
 mod sample_grid;
+mod saturation;
 mod settings;
 mod simd;
 mod statistics;
 
 pub use clock_watch::ClockWatch;
-pub use condition::{Conditioner, Preprocessor};
+pub use condition::{Clip, Conditioner, Preprocessor};
 pub use interpolate::{parabolic_peak, shifted, value_at};
 pub use reorder::{Admission, Release, Reorder};
 pub use ring::Ring;

@@ -30,6 +30,11 @@ impl Ring {
         }
     }
 
+    /// The oldest sample that it has room for.
+    pub fn start(&self) -> i64 {
+        self.end - self.held().capacity().get() as i64
+    }
+
     /// One past the newest sample.
     pub fn end(&self) -> i64 {
         self.end

@@ -1,11 +1,12 @@
 //! The templates in use, with one numbering of their stations and channels.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 
-use aftermatch_core::{ChannelId, Position, StationId};
+use aftermatch_core::{ChannelId, Network, Position, StationId};
 
 use super::{Prepared, Template};
+use crate::motion::Component;
 
 #[derive(Clone, Debug, Default)]
 pub struct Bank {
@@ -17,8 +18,11 @@ pub struct Bank {
 #[derive(Clone, Debug, Default)]
 pub struct ChannelIndex {
     pub stations: Vec<(StationId, Position)>,
-    /// Each with its station's index.
+    /// Each with its station's index. A channel is here once for each gain and orientation with
+    /// which it recorded templates.
     pub channels: Vec<(ChannelId, usize)>,
+    /// The ground motion that each of `channels` stands for.
+    pub components: Vec<Component>,
     numbers: HashMap<ChannelId, usize>,
 }
 
@@ -32,7 +36,7 @@ impl Bank {
     ) {
         let numbers: Vec<usize> = channels
             .into_iter()
-            .map(|(id, at)| self.channel_index.register(id, at))
+            .map(|(component, at)| self.channel_index.register(component, at))
             .collect();
         for station in &mut template.stations {
             station.station = self.channel_index.channels[numbers[station.station]].1;
@@ -64,20 +68,21 @@ impl ChannelIndex {
         self.numbers.get(channel).copied()
     }
 
-    /// The monitored channels that `unknown` may be under a new name. They have the same station
-    /// code and component, with another network, location or sensor.
-    pub fn near_misses(&self, unknown: &ChannelId) -> impl Iterator<Item = usize> {
-        (0..self.channels.len()).filter(|&i| {
-            let known = &self.channels[i].0;
-            known.station.code == unknown.station.code
-                && known.code.chars().last() == unknown.code.chars().last()
-        })
+    /// Every channel whose records the templates can use at some time.
+    pub fn sources(&self, network: &Network) -> BTreeSet<ChannelId> {
+        self.components
+            .iter()
+            .flat_map(|it| it.sources(network))
+            .collect()
     }
 
-    fn register(&mut self, channel: ChannelId, position: Position) -> usize {
-        if let Some(number) = self.number(&channel) {
+    fn register(&mut self, component: Component, position: Position) -> usize {
+        if let Some(number) = self.components.iter().position(|it| it.is_same(&component)) {
+            self.components[number].merge(component);
             return number;
         }
+        let channel = component.channel.clone();
+        self.components.push(component);
         let known = self
             .stations
             .iter()
@@ -86,7 +91,9 @@ impl ChannelIndex {
             self.stations.push((channel.station.clone(), position));
             self.stations.len() - 1
         });
-        self.numbers.insert(channel.clone(), self.channels.len());
+        self.numbers
+            .entry(channel.clone())
+            .or_insert(self.channels.len());
         self.channels.push((channel, station));
         self.channels.len() - 1
     }

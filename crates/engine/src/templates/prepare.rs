@@ -1,18 +1,26 @@
 //! Chooses a recording's windows, and filters them exactly as the live data will be.
 
-use aftermatch_core::{ChannelId, KnownEvent, Network, Phase, Position, Recording, Segment, Site};
+use std::cmp::Reverse;
+
+use aftermatch_core::{
+    ChannelId, KnownEvent, Network, Phase, Position, Recording, Segment, Site, Time,
+};
 
 use super::onsets::Onsets;
 use super::{
     Reason, Skip, Template, TemplateSettings, VirtualStation, Wave, Window, WindowLengths,
 };
+use crate::motion::{Component, Recorded, SensorKind};
 use crate::signal::{Preprocessor, rms};
+
+/// An epoch that ends after 2100 is open. Data centres write such dates for "no end".
+const NO_END: Time = Time::from_nanos(4_102_444_800_000_000_000);
 
 /// A template whose station and channel indices still refer to its own lists.
 pub struct Prepared {
     pub template: Template,
     /// Each with its sensor's position. A virtual station's index is that of one of its channels.
-    pub(super) channels: Vec<(ChannelId, Position)>,
+    pub(super) channels: Vec<(Component, Position)>,
 }
 
 pub struct Preparer<'a> {
@@ -23,7 +31,7 @@ pub struct Preparer<'a> {
 }
 
 /// One channel's raw samples, and its epoch.
-type Component<'a> = (&'a [Segment], &'a Site);
+type Channel<'a> = (&'a [Segment], &'a Site);
 
 impl<'a> Preparer<'a> {
     pub fn new(
@@ -60,9 +68,10 @@ impl<'a> Preparer<'a> {
             .chunk_by(|a, b| a.channel.station == b.channel.station)
         {
             let before = prepared.template.stations.len();
+            let recorded = Recorded::new(self.preprocessor, self.network, station, event.time);
             for sensor in self.sensors(event, station, skipped) {
                 if prepared.template.stations.len() == before {
-                    self.add_sensor(event, &sensor, &mut prepared, skipped);
+                    self.add_sensor(event, &sensor, &recorded, &mut prepared, skipped);
                 } else {
                     let channels = sensor.iter().map(|(segments, _)| &segments[0].channel);
                     skipped
@@ -90,56 +99,67 @@ impl<'a> Preparer<'a> {
 
     /// A station's usable channels by sensor, the best first. Only one is used, since sensors side
     /// by side record the same noise. The order ignores the earthquake, so that a bank needs few
-    /// channels: seismometers before accelerometers and others, then the most components.
+    /// channels: seismometers before accelerometers and others, then the one that runs longest, then
+    /// the most components.
     fn sensors<'r>(
         &'r self,
         event: &KnownEvent,
         station: &'r [Segment],
         skipped: &mut Vec<Skip>,
-    ) -> Vec<Vec<Component<'r>>> {
+    ) -> Vec<Vec<Channel<'r>>> {
         let mut components = Vec::new();
         for segments in station.chunk_by(|a, b| a.channel == b.channel) {
             let Segment {
                 channel, rate_hz, ..
             } = &segments[0];
             let mut skip = |reason| skipped.push(Skip::part(&event.id, channel, reason));
-            match self.network.inventory.site(channel, event.time) {
-                _ if self.settings.vertical_only && !channel.is_vertical() => {}
+            let is_vertical =
+                || Component::new(self.network, channel, event.time).is_vertical(self.network);
+            match self.network.site(channel, event.time) {
+                _ if self.settings.vertical_only && !is_vertical() => {}
                 _ if !self.preprocessor.accepts(*rate_hz) => skip(Reason::Rate(*rate_hz)),
                 None => skip(Reason::NoEpoch),
                 Some(site) => components.push((segments, site)),
             }
         }
-        let sensor_of = |(segments, _): &Component<'r>| {
-            let ChannelId { location, code, .. } = &segments[0].channel;
-            (
-                location,
-                code.char_indices()
-                    .last()
-                    .map_or("", |(last, _)| &code[..last]),
-            )
-        };
-        let sensors = components.chunk_by(|a, b| sensor_of(a) == sensor_of(b));
+        let sensors =
+            components.chunk_by(|a, b| a.0[0].channel.sensor() == b.0[0].channel.sensor());
         let mut sensors: Vec<Vec<_>> = sensors.map(<[_]>::to_vec).collect();
-        sensors.sort_by_key(|sensor| {
-            let instrument = sensor_of(&sensor[0]).1.chars().nth(1);
-            let kind = instrument
-                .and_then(|letter| "HPLNG".find(letter))
-                .unwrap_or(9);
+        sensors.sort_by_cached_key(|sensor| {
+            let (segments, site) = sensor[0];
+            let id = &segments[0].channel;
+            let kind = SensorKind::of(id, &site.instrument);
             let too_slow = self
                 .preprocessor
                 .bands_hz
                 .iter()
-                .any(|band| band[1] > 0.4 * sensor[0].0[0].rate_hz);
-            (kind, too_slow, usize::MAX - sensor.len())
+                .any(|band| band[1] > 0.4 * segments[0].rate_hz);
+            let is_geophone = id.instrument_code() == Some('P');
+            (
+                kind,
+                too_slow,
+                Reverse(self.runs_until(id)),
+                is_geophone,
+                Reverse(sensor.len()),
+            )
         });
         sensors
+    }
+
+    /// The end of the last epoch of the sensor that `channel` belongs to.
+    fn runs_until(&self, channel: &ChannelId) -> Option<Time> {
+        let is_of_sensor =
+            |id: &ChannelId| self.network.aliases.resolve(id.clone()).sensor() == channel.sensor();
+        let sites = self.network.sites(&channel.station);
+        let own = sites.filter(|site| site.channel.as_ref().is_some_and(is_of_sensor));
+        own.map(|site| site.epoch.end.min(NO_END)).max()
     }
 
     fn add_sensor(
         &self,
         event: &KnownEvent,
-        sensor: &[Component<'_>],
+        sensor: &[Channel<'_>],
+        recorded: &Recorded<'_>,
         Prepared { template, channels }: &mut Prepared,
         skipped: &mut Vec<Skip>,
     ) {
@@ -188,15 +208,24 @@ impl<'a> Preparer<'a> {
         let span = first..template.origin_index + last_start + 2 * pad as i64;
         for &(segments, site) in sensor {
             let id = &segments[0].channel;
-            let bands = self.preprocessor.apply(segments, span.clone());
+            let mut component = Component::new(self.network, id, event.time);
+            let bands = 0..self.preprocessor.bands_hz.len();
+            let bands: Vec<_> = bands
+                .map(|band| recorded.read(&component, band, span.clone()))
+                .collect();
             let channel = channels.len();
             for station in &mut stations {
-                let from = (template.origin_index + station.start - first) as usize;
+                let start = template.origin_index + station.start;
+                let is_clipped = recorded.is_clipped(&component, start..start + station.len as i64);
+                let from = (start - first) as usize;
                 let least_snr = self
                     .settings
                     .least_snr(event.pick(&site.station, station.phase).is_some());
                 match self.window(&bands, from, station.phase, channel, least_snr) {
-                    Ok(window) => station.windows.push(window),
+                    Ok(window) => station.windows.push(Window {
+                        is_clipped,
+                        ..window
+                    }),
                     Err(reason) => skipped.push(Skip::part(&event.id, id, reason)),
                 }
             }
@@ -204,7 +233,8 @@ impl<'a> Preparer<'a> {
                 .iter()
                 .any(|s| s.windows.last().is_some_and(|w| w.channel == channel))
             {
-                channels.push((id.clone(), site.position));
+                recorded.find_stand_ins(&mut component, &span);
+                channels.push((component, site.position));
                 template.surface_km = template.surface_km.min(site.position.depth_km);
             }
         }
@@ -239,6 +269,7 @@ impl<'a> Preparer<'a> {
             snr => Ok(Window {
                 channel,
                 snr: snr.map(|snr| snr.min(1e9) as f32),
+                is_clipped: false,
                 waves,
             }),
         }

@@ -64,6 +64,8 @@ pub struct Window {
     pub channel: usize,
     /// The signal-to-noise ratio in its best band. It is absent if no noise was recorded before it.
     pub snr: Option<f32>,
+    /// Its sensor was saturated, so it matches but is too small.
+    pub is_clipped: bool,
     /// One for each band.
     pub waves: Vec<Wave>,
 }

@@ -4,6 +4,7 @@ mod arrival;
 mod changes;
 mod experiments;
 mod faults;
+mod instruments;
 mod live;
 mod neighbours;
 mod published;

@@ -1,12 +1,12 @@
 //! Reads stations from CSV, or from FDSN text at station or channel level.
 
-use super::instrument::{self, InstrumentFields};
 use std::collections::BTreeMap;
 
 use aftermatch_core::{Position, Site, Time};
 
 use super::error::{Problem, Warnings};
 use super::field::SENSOR_ELEVATIONS_M;
+use super::instrument::{self, InstrumentFields};
 use super::table::{Column, Heading, LATITUDE, LONGITUDE, NETWORK, Row, STATION, Table};
 
 const ELEVATION: Heading = Heading {

@@ -1,10 +1,10 @@
 //! Reads FDSN StationXML 1.0 to 1.2.
 
-use super::instrument::{self, InstrumentFields};
 use aftermatch_core::{ChannelId, Instrument, Position, Site, StationId, Time};
 
 use super::error::{Problem, Warnings};
 use super::field::{Field, SENSOR_ELEVATIONS_M};
+use super::instrument::{self, InstrumentFields};
 use super::xml::{self, Element};
 
 const WANTED: [&str; 14] = [

@@ -1,0 +1,95 @@
+//! The reference data's changed and clipped instruments, scanned and replayed.
+
+use aftermatch_core::{KnownEvent, Position};
+use aftermatch_formats::text::read_catalog;
+use serde_json::Value;
+
+use crate::stream::assert_replay_gives;
+use crate::support::{Folder, Process, reference, seconds};
+
+/// The events of a scan of one of the reference data's `faults`, which a replay must give too.
+fn events_of(fault: &str) -> Vec<Value> {
+    let folder = Folder::with_settings(reference(&format!("faults/{fault}/monitor.toml")));
+    let waveforms = reference(&format!("faults/{fault}/waveforms"));
+    let mut scan = folder.command("scan --format jsonl --data-dir scanned");
+    scan.arg(&waveforms);
+    let events = Process::spawn(scan).exits(0).json_lines();
+    assert_replay_gives(&folder, waveforms, &events);
+    events
+}
+
+/// Undisturbed, the set gives 19 of its 21 earthquakes, a median 0.02 km off, and its M 1.76 as 1.78.
+fn assert_undisturbed(fault: &str) {
+    let truth = read_catalog(&reference(&format!("faults/{fault}/truth.csv")))
+        .unwrap()
+        .events;
+    let mut errors_km = Vec::new();
+    for event in events_of(fault) {
+        let number = |name: &str| event[name].as_f64().unwrap();
+        let is_same =
+            |it: &&KnownEvent| (it.time.nanos() as f64 / 1e9 - seconds(&event["time"])).abs() < 0.5;
+        let known = truth.iter().find(is_same).expect("a false event");
+        let position = Position {
+            latitude: number("latitude"),
+            longitude: number("longitude"),
+            depth_km: 0.0,
+        };
+        errors_km.push(known.position.epicentral_km(&position));
+        if known.magnitude > Some(1.7) {
+            assert!(
+                (number("magnitude") - known.magnitude.unwrap()).abs() < 0.05,
+                "{event}"
+            );
+        }
+    }
+    errors_km.sort_by(f64::total_cmp);
+    assert!(
+        errors_km.len() >= 19 && errors_km[errors_km.len() / 2] < 0.03,
+        "{errors_km:?}"
+    );
+}
+
+macro_rules! undisturbed {
+    ($($name:ident: $fault:literal,)*) => {$(
+        #[test]
+        #[ignore = "needs the reference data"]
+        fn $name() {
+            assert_undisturbed($fault);
+        }
+    )*};
+}
+
+undisturbed! {
+    a_gain_change_changes_no_event: "gain-change",
+    reversed_verticals_change_no_event: "reversed-verticals",
+    reversed_stations_change_no_event: "reversed-stations",
+    rotated_horizontals_change_no_event: "rotated-horizontals",
+    renamed_horizontals_change_no_event: "renamed-horizontals",
+    an_alias_across_epochs_changes_no_event: "alias-across-epochs",
+    a_retired_sensor_changes_no_event: "retired-sensor",
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn a_mainshock_that_clips_the_seismometers_is_sized_on_the_accelerometers() {
+    let events = events_of("clipped-mainshock");
+    assert_eq!(events.len(), 1);
+    assert!(
+        (events[0]["magnitude"].as_f64().unwrap() - 6.0).abs() < 0.1,
+        "{events:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn an_earthquake_with_rippling_flat_tops_is_flagged_as_clipped() {
+    let events = events_of("soft-clipping");
+    assert_eq!(events.len(), 1);
+    assert!(
+        events[0]["flags"]
+            .as_array()
+            .unwrap()
+            .contains(&"clipped".into())
+    );
+    assert!(events[0]["magnitude"].as_f64().unwrap() < 5.1);
+}
