@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::ops::Range;
 use std::time::Duration;
 
-use aftermatch_core::{ChannelId, KnownEvent, Network, Recording, Segment, Time};
+use aftermatch_core::{ChannelId, KnownEvent, Network, Recording, Segment, StationId, Time};
 use aftermatch_engine::signal::Preprocessor;
 use aftermatch_engine::templates::{Cutter, Skip};
 use aftermatch_formats::waveform::Archive;
@@ -15,6 +15,7 @@ use tracing::warn;
 
 use crate::config::Settings;
 use crate::fdsn;
+use crate::store::Store;
 use crate::store::sds::Sds;
 
 /// A station that lacks more than this much of a template's span is requested from the data centre.
@@ -150,10 +151,28 @@ pub fn cutter<'a>(
     )
 }
 
-/// A detection's waveforms have only the stations of the template that found it. This adds the other
-/// stations that the archive has, and keeps the nearest `templates.max_stations`.
-pub fn with_archived_stations(
+/// The stations of the template `id`, and of those that it descends from.
+pub fn ancestors_stations(store: &Store, id: &str) -> Result<BTreeSet<StationId>> {
+    let mut stations = BTreeSet::new();
+    let mut seen = BTreeSet::new();
+    let mut next = Some(id.to_owned());
+    while let Some(id) = next.filter(|id| seen.insert(id.clone())) {
+        let segments = store.template(&id)?.into_iter().flat_map(|it| it.segments);
+        stations.extend(segments.map(|it| it.channel.station));
+        next = store
+            .entry(&id)?
+            .and_then(|it| it.lineage)
+            .map(|it| it.parent);
+    }
+    Ok(stations)
+}
+
+/// A detection's waveforms have only the stations that picked it. This adds those of the archive
+/// that are not among the `tried`, and keeps the nearest `templates.max_stations`. A station that was
+/// tried and gave no pick stays out, since it is noisy or faulty.
+pub fn with_new_stations(
     recording: Recording,
+    tried: &BTreeSet<StationId>,
     settings: &Settings,
     network: &Network,
 ) -> Result<Recording> {
@@ -162,7 +181,19 @@ pub fn with_archived_stations(
         anyhow::Ok(Segment::cut(&archive.read(channel, span.clone())?, &span))
     };
     let cutter = cutter(settings, network, &archive.channels());
-    let archived = cutter.cut(&recording.event, read, &mut Vec::new())?;
+    let mut archived = cutter.cut(&recording.event, read, &mut Vec::new())?;
+    let is_new = |segment: &Segment| !tried.contains(&segment.channel.station);
+    if !archived.segments.iter().any(is_new) {
+        return Ok(recording);
+    }
+    let own: BTreeSet<_> = recording
+        .segments
+        .iter()
+        .map(|it| &it.channel.station)
+        .collect();
+    archived
+        .segments
+        .retain(|it| is_new(it) || own.contains(&it.channel.station));
     Ok(with_stations_of(
         archived,
         &recording.segments,

@@ -2,12 +2,11 @@
 //! that prove useless.
 
 use std::collections::{BTreeMap, HashSet};
-use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use aftermatch_core::{
     Action, DAY_S, Entry, Event, Flag, Lineage, Method, Network, Position, Recording, Review,
-    StationId, Status, TemplateSource, TemplateState, Time,
+    Status, TemplateSource, TemplateState, Time,
 };
 use aftermatch_engine::signal::Preprocessor;
 use aftermatch_engine::templates::{Bank, Preparer, TemplateSettings};
@@ -15,7 +14,7 @@ use anyhow::Result;
 use tokio::sync::watch;
 use tracing::{debug, info};
 
-use super::cutting::{cutter, with_archived_stations};
+use super::cutting::{ancestors_stations, cutter, with_new_stations};
 use crate::background::{IDLE, MonitorState};
 use crate::config::{PromotionSettings, Settings};
 use crate::project::Project;
@@ -104,7 +103,7 @@ impl Promoter {
         else {
             return Ok(IDLE);
         };
-        if self.awaits_other_stations(&id) {
+        if self.awaits_new_stations(&id)? {
             return Ok(IDLE);
         }
         self.candidates.remove(&id);
@@ -114,26 +113,23 @@ impl Promoter {
         Ok(Duration::ZERO)
     }
 
-    /// Takes the monitor's stations, and tells whether those that did not pick this candidate may
-    /// still deliver its waves.
-    fn awaits_other_stations(&mut self, id: &str) -> bool {
+    /// Takes the monitor's stations, and tells whether those that are new to this candidate's template
+    /// may still deliver its waves.
+    fn awaits_new_stations(&mut self, id: &str) -> Result<bool> {
         let Some(state) = self.monitor.as_ref().map(|it| it.borrow().clone()) else {
-            return false;
+            return Ok(false);
         };
         let Project {
-            settings, network, ..
+            settings,
+            network,
+            store,
         } = &mut self.project;
         network.clone_from(&state.setup.network);
-        let event = self.candidates[id].known();
-        let is_awaited = |(station, span): &(&StationId, Range<Time>)| {
-            Some(span.end) > state.settled
-                && event.picks.iter().all(|pick| pick.station != **station)
-        };
-        !state.is_stalled
-            && cutter(settings, network, &[])
-                .spans(&event)
-                .iter()
-                .any(is_awaited)
+        let event = &self.candidates[id];
+        let tried = ancestors_stations(store, &event.template)?;
+        let spans = cutter(settings, network, &[]).spans(&event.known());
+        let mut new = spans.iter().filter(|(station, _)| !tried.contains(station));
+        Ok(!state.is_stalled && new.any(|(_, span)| Some(span.end) > state.settled))
     }
 
     fn read_changes(&mut self) -> Result<()> {
@@ -226,13 +222,12 @@ impl Promoter {
             return Ok(());
         }
         let Project {
-            settings, network, ..
+            settings,
+            network,
+            store,
         } = &self.project;
-        let with_picks = Recording {
-            event: event.known(),
-            segments: own.segments.clone(),
-        };
-        let extended = with_archived_stations(with_picks, settings, network)?;
+        let tried = ancestors_stations(store, &event.template)?;
+        let extended = with_new_stations(own.clone(), &tried, settings, network)?;
         let Recording {
             event: known,
             segments,

@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use rayon::ThreadPool;
 use tracing::{info, warn};
 
-use super::cutting::with_archived_stations;
+use super::cutting::{ancestors_stations, with_new_stations};
 use crate::background::{IDLE, MonitorState, background_pool};
 use crate::bank::{CutOutcome, Recut, Skipped};
 use crate::config::Settings;
@@ -315,12 +315,14 @@ impl BankUpdater {
             network,
             store,
         } = &mut self.project;
-        let is_detection =
-            |entry: Entry| entry.source == TemplateSource::Operator && entry.lineage.is_some();
-        if store.entry(id)?.is_some_and(is_detection)
+        let entry = store
+            .entry(id)?
+            .filter(|it| it.source == TemplateSource::Operator);
+        if let Some(lineage) = entry.and_then(|it| it.lineage)
             && let Some(recording) = store.template(id)?
         {
-            let recording = with_archived_stations(recording, settings, network)?;
+            let tried = ancestors_stations(store, &lineage.parent)?;
+            let recording = with_new_stations(recording, &tried, settings, network)?;
             store.put_templates(&[(recording, recipe.to_owned())])?;
         }
         Ok(())
