@@ -18,6 +18,11 @@ const PEAK_S: f64 = 20.0;
 /// A top is flat if this many samples vary by less than this share of the rise before them. For a
 /// sine's crest the share is 0.1 or more, and for the flattest real crests about 0.02.
 const FLAT_TOPS: [(usize, f64); 2] = [(8, 0.01), (12, 0.015)];
+/// A top may be this many times rougher if the last such top had its height, to within this share.
+const ROUGHER: f64 = 3.0;
+const SAME_HEIGHT: f64 = 0.02;
+/// Samples closer than this may belong to one top.
+const TOPS_APART: u64 = 24;
 /// The rise to a flat top is at least this share of its height.
 const MIN_RISE: f64 = 0.15;
 /// The kurtosis is 1 for a square wave, 1.5 for a sine and 3 for Gaussian noise.
@@ -41,6 +46,8 @@ pub struct Saturation {
     peak: f64,
     /// The limit's distance from the baseline, and the `count` until which it holds.
     limit: (f64, u64),
+    /// The height and the `count` of the last top that was nearly flat.
+    rough_top: (f64, u64),
 }
 
 impl Saturation {
@@ -53,6 +60,7 @@ impl Saturation {
             quiet: 0.0,
             peak: 0.0,
             limit: (0.0, 0),
+            rough_top: (0.0, 0),
         }
     }
 
@@ -72,7 +80,10 @@ impl Saturation {
                 continue;
             }
             let height = (sample - self.baseline).abs();
-            self.baseline = self.baseline * (1.0 - to_baseline) + sample * to_baseline;
+            // A saturated sensor is lopsided, and its limit is measured from the baseline.
+            if self.count >= self.limit.1 {
+                self.baseline = self.baseline * (1.0 - to_baseline) + sample * to_baseline;
+            }
             self.quiet = self.quiet * (1.0 - to_quiet) + height.min(3.0 * self.quiet) * to_quiet;
             self.peak = height.max(self.peak * (1.0 - to_peak));
             if height > STRONG * self.quiet
@@ -88,14 +99,24 @@ impl Saturation {
     /// Judges the last sample of `window`, which is `height` from the baseline.
     fn is_saturated(&mut self, window: &[f64], height: f64) -> bool {
         if height > NEAR_PEAK * self.peak {
-            let is_flat = FLAT_TOPS
-                .iter()
-                .any(|&top| self.has_flat_top(window, top, height));
+            let kept = (LIMIT_KEPT_S * self.rate_hz) as u64;
+            let has_top = |slack: f64| {
+                let mut tops = FLAT_TOPS.iter();
+                tops.any(|&(len, share)| self.has_flat_top(window, (len, slack * share), height))
+            };
+            let mut is_flat = false;
+            if has_top(ROUGHER) {
+                let (last_height, last_count) = self.rough_top;
+                let is_repeated = (TOPS_APART..kept).contains(&(self.count - last_count))
+                    && (height - last_height).abs() < SAME_HEIGHT * height;
+                is_flat = is_repeated || has_top(1.0);
+                self.rough_top = (height, self.count);
+            }
             if let Some(limit) = is_flat
                 .then_some(height)
                 .or_else(|| self.square_height(window, height))
             {
-                self.limit = (limit, self.count + (LIMIT_KEPT_S * self.rate_hz) as u64);
+                self.limit = (limit, self.count + kept);
             }
         }
         self.count < self.limit.1 && height > NEAR_LIMIT * self.limit.0

@@ -9,6 +9,7 @@ use aftermatch_core::{
 
 use crate::motion::Shortcoming;
 use crate::relocate::Excerpter;
+use crate::signal::Conditioner;
 use crate::simulate::{Quake, Scenario};
 use crate::testing::reference::ReferenceSet;
 use crate::testing::rig::*;
@@ -562,6 +563,50 @@ fn the_hinet_swarm_a_day_later_on_changed_instruments_gives_the_same_events() {
     let counts = [errors.len(), expected.len(), events.len()];
     let median = crate::signal::median(errors).unwrap();
     println!("the same, before and after: {counts:?}; median difference {median}");
-    // Noise blocks are aligned to 1970, so a day moves them, and events near the threshold change.
+    // All 140 are the same. The margin is for events near the threshold.
     assert!(100 * counts[0] >= 95 * counts[1].max(counts[2]) && median < 0.01);
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn clipping_is_found_in_the_ridgecrest_mainshock_and_in_no_data_that_stays_on_scale() {
+    let is_clipped = |set: &ReferenceSet, segments: &[Segment]| {
+        Conditioner::of(&set.config.preprocessor(), segments, false)
+            .mask_counts()
+            .clipped
+            > 0
+    };
+    let clipped_channels = |set: &ReferenceSet| {
+        let channels = set.data.chunk_by(|a, b| a.channel == b.channel);
+        channels.filter(|it| is_clipped(set, it)).count()
+    };
+    for name in ["hinet-swarm", "bucaramanga-noise", "utah-swarm"] {
+        assert_eq!(
+            clipped_channels(&ReferenceSet::open(name, &[])),
+            0,
+            "{name}"
+        );
+    }
+    let set = ReferenceSet::open("ridgecrest-mainshock", &[]);
+    let preprocessor = set.config.preprocessor();
+    let mut clipped = 0;
+    for segments in set.data.chunk_by(|a, b| a.channel == b.channel) {
+        let conditioner = Conditioner::of(&preprocessor, segments, false);
+        let clips: Vec<_> = conditioner.clips(&(i64::MIN..i64::MAX)).cloned().collect();
+        clipped += usize::from(!clips.is_empty());
+        for clip in clips {
+            let [from, to] =
+                [clip.range.start - 50, clip.range.end].map(|it| preprocessor.grid.time(it));
+            let samples = Segment::cut(segments, &(from..to))
+                .into_iter()
+                .flat_map(|it| it.samples);
+            // The lowest flat tops are at 7 million counts. Marks reach a tenth below a limit that
+            // has been found, and the baseline shifts a little.
+            let peak = samples.map(f64::abs).fold(0.0, f64::max);
+            assert!(peak > 6e6, "{} at {from}", segments[0].channel);
+        }
+    }
+    println!("{clipped} channels are clipped");
+    // The others of the 66 stay on scale, or touch their limit only briefly.
+    assert!(clipped >= 30);
 }

@@ -52,6 +52,10 @@ pub fn warning(ignored: &[Problem]) -> Option<String> {
 
 /// Data centres write 0 for a sensitivity that they do not know.
 fn sensitivity(field: Field) -> Result<Option<f64>, Problem> {
+    let group = field.text.split_once(',').map(|(_, digits)| digits);
+    if group.is_some_and(|it| it.len() == 3 && it.bytes().all(|byte| byte.is_ascii_digit())) {
+        return Err(field.problem("may hold a thousands separator; write it without one"));
+    }
     match field.given().map(Field::number).transpose()? {
         None | Some(0.0) => Ok(None),
         Some(value) if (1e-12..=1e18).contains(&value.abs()) => Ok(Some(value)),

@@ -105,6 +105,7 @@ fn every_format_gives_the_sensitivity_in_si_units_and_the_orientation() {
 fn an_unusable_sensitivity_or_angle_is_unknown_and_named_in_a_warning() {
     for (cells, expected) in [
         ("high,,,", "line 2: `sensitivity`: `high` is not a number"),
+        ("\"214,021\",,,", "may hold a thousands separator"),
         ("5,volts,,", "`volts` is not a velocity or an acceleration"),
         ("0,,999,", "`999` is not from -360 to 360 degrees"),
         (",,,180", "`180` is not from -90 to 90 degrees"),
