@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-use aftermatch_engine::simulate::DataSet;
+use aftermatch_engine::simulate::{DataSet, FieldConditions};
 use clap::builder::RangedU64ValueParser;
 
 #[derive(clap::Args)]
@@ -35,6 +35,18 @@ pub struct Args {
     /// A mainshock of this magnitude five minutes in, and its aftershocks, in place of a swarm
     #[arg(long, value_name = "M", value_parser = within(1.0..=9.0))]
     mainshock: Option<f64>,
+    /// The earthquakes lie on a vertical fault zone of this length, in place of a disc
+    #[arg(long, value_name = "L", conflicts_with = "radius_km", value_parser = within(0.0..=2.0 * DataSet::MAX_RADIUS_KM))]
+    fault_length_km: Option<f64>,
+    /// The crust's quality factor, which attenuates the waves; 200 is typical
+    #[arg(long, value_name = "Q", value_parser = within(10.0..=10_000.0))]
+    quality_factor: Option<f64>,
+    /// Each earthquake has a long coda, which falls by a factor of e in this time; 8 is typical
+    #[arg(long, value_name = "S", value_parser = within(0.1..=60.0))]
+    coda_decay_s: Option<f64>,
+    /// Add low-frequency noise, and bursts of noise at single stations
+    #[arg(long)]
+    field_noise: bool,
 }
 
 fn count_up_to(most: u64) -> RangedU64ValueParser<usize> {
@@ -58,6 +70,12 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         sample_rate_hz: args.sample_rate_hz,
         radius_km: args.radius_km,
         mainshock: args.mainshock,
+        fault_length_km: args.fault_length_km,
+        conditions: FieldConditions {
+            quality_factor: args.quality_factor,
+            coda_decay_s: args.coda_decay_s,
+            has_field_noise: args.field_noise,
+        },
     };
     let earthquakes = crate::simulated_files::write(&data_set, &args.dir)?;
     tracing::info!(

@@ -22,6 +22,8 @@ impl Site {
         let folder = TempDir::new().unwrap();
         let data_set = DataSet {
             mainshock: None,
+            fault_length_km: None,
+            conditions: Default::default(),
             seed: 1,
             stations: 10,
             templates: 1,

@@ -1,4 +1,5 @@
 use aftermatch_core::{KnownEvent, Segment};
+use aftermatch_engine::simulate::FieldConditions;
 use aftermatch_formats::text::{read_catalog, read_picks, read_stations, read_velocity_model};
 use aftermatch_formats::waveform::miniseed::Payload;
 
@@ -7,6 +8,12 @@ use super::*;
 /// Long enough for two chunks.
 const SMALL: DataSet = DataSet {
     mainshock: None,
+    fault_length_km: None,
+    conditions: FieldConditions {
+        quality_factor: None,
+        coda_decay_s: None,
+        has_field_noise: false,
+    },
     seed: 3,
     stations: 2,
     templates: 3,

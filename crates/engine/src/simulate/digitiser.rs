@@ -37,7 +37,7 @@ impl Clock {
 
 /// The `counter`th number of the SplitMix64 sequence that starts at `key` (Steele, Lea & Flood
 /// 2014).
-fn split_mix(key: u64, counter: u64) -> u64 {
+pub fn split_mix(key: u64, counter: u64) -> u64 {
     let mut bits = key.wrapping_add(counter.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);

@@ -3,11 +3,13 @@
 mod bank;
 mod data_set;
 mod digitiser;
+mod field_conditions;
 mod scenario;
 mod sequence;
 mod wavefield;
 
 pub use data_set::DataSet;
+pub use field_conditions::FieldConditions;
 pub use scenario::{Quake, Scenario, Station};
 pub use sequence::{Aftershocks, Patch, Swarm};
 

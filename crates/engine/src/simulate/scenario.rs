@@ -9,7 +9,8 @@ use aftermatch_core::{
 };
 use fastrand::Rng;
 
-use super::digitiser::{Clock, digitise, named_seed};
+use super::digitiser::{Clock, digitise, named_seed, split_mix};
+use super::field_conditions::{CODA_DECAYS, FieldConditions, field_noise};
 use super::wavefield::{CODA_PERIODS, PULSE_PERIODS, SAMPLES_PER_PERIOD, Train, add_pulse};
 
 const PHASES: [Phase; 2] = [Phase::P, Phase::S];
@@ -85,6 +86,7 @@ pub struct Scenario {
     /// Scales the scattered waves. At 1, events 300 m apart correlate at about 0.8; at 0.25, above
     /// 0.95; at 0, waveforms hardly depend on where the source is.
     pub coda_strength: f64,
+    pub conditions: FieldConditions,
 }
 
 impl Scenario {
@@ -130,6 +132,7 @@ impl Scenario {
             noise_counts: 20.0,
             dominant_hz: 6.0,
             coda_strength: 1.0,
+            conditions: FieldConditions::default(),
         }
     }
 
@@ -208,6 +211,9 @@ impl Scenario {
         let first = clock.sample_from(span.start);
         let count = (clock.sample_from(span.end) - first).max(0) as usize;
         let mut motion = [(); 3].map(|()| vec![0.0; count]);
+        if self.conditions.has_field_noise {
+            self.add_field_noise(station, &span, &mut motion);
+        }
         self.shake(station, quakes, span, &mut motion);
 
         let channels = station.channels();
@@ -225,6 +231,29 @@ impl Scenario {
         })
     }
 
+    /// The length of a pulse. A station too slow for the dominant frequency records a longer one.
+    fn pulse_s(&self, station: &Station) -> f64 {
+        PULSE_PERIODS / self.dominant_hz.min(station.rate_hz / SAMPLES_PER_PERIOD)
+    }
+
+    fn add_field_noise(&self, station: &Station, span: &Range<Time>, motion: &mut [Vec<f64>; 3]) {
+        let rate_hz = station.rate_hz;
+        let clock = Clock::new(rate_hz);
+        let first = clock.sample_from(span.start) - clock.sample_from(Self::START);
+        let span_s = span.start.seconds_since(Self::START)..span.end.seconds_since(Self::START);
+        let seed = named_seed(self.seed, &station.id.to_string());
+        for pulse in field_noise(seed, span_s, self.pulse_s(station)) {
+            let counts = pulse.motion * self.noise_counts;
+            add_pulse(
+                motion,
+                first,
+                pulse.onset_s * rate_hz,
+                pulse.length_s * rate_hz,
+                counts,
+            );
+        }
+    }
+
     /// Adds the earthquakes' waves to `motion`, which covers `span`.
     fn shake(
         &self,
@@ -234,10 +263,13 @@ impl Scenario {
         motion: &mut [Vec<f64>; 3],
     ) {
         let rate_hz = station.rate_hz;
-        let pulse_s = PULSE_PERIODS / self.dominant_hz.min(rate_hz / SAMPLES_PER_PERIOD);
-        let earliest_onset = span
-            .start
-            .plus_seconds(-CODA_PERIODS / self.dominant_hz - pulse_s);
+        let pulse_s = self.pulse_s(station);
+        let coda_s = self.conditions.coda_decay_s.unwrap_or(0.0) * CODA_DECAYS;
+        let (_, most_lengthened_s) = self
+            .conditions
+            .attenuation(LONGEST_TRAVEL_S, self.dominant_hz);
+        let duration_s = coda_s.max(CODA_PERIODS / self.dominant_hz) + pulse_s + most_lengthened_s;
+        let earliest_onset = span.start.plus_seconds(-duration_s);
         let earliest_origin = earliest_onset.plus_seconds(-LONGEST_TRAVEL_S);
         let mut felt = quakes[quakes.partition_point(|quake| quake.time < earliest_origin)..]
             .iter()
@@ -271,9 +303,27 @@ impl Scenario {
                 if ray.time_s > LONGEST_TRAVEL_S || !(earliest_onset..span.end).contains(&onset) {
                     continue;
                 }
-                for (lag_s, height) in train.pulses(to_station) {
+                let (kept, lengthened_s) =
+                    self.conditions.attenuation(ray.time_s, self.dominant_hz);
+                let length_s = pulse_s + lengthened_s;
+                let mut add = |lag_s: f64, height| {
                     let at = (origin_s + ray.time_s + lag_s) * rate_hz;
-                    add_pulse(motion, first, at, pulse_s * rate_hz, height * counts);
+                    add_pulse(
+                        motion,
+                        first,
+                        at,
+                        length_s * rate_hz,
+                        height * (counts * kept),
+                    );
+                };
+                for (lag_s, height) in train.pulses(to_station) {
+                    add(lag_s, height);
+                }
+                if phase == Phase::S {
+                    let seed = split_mix(ground.get_seed(), quake.time.nanos().cast_unsigned());
+                    for pulse in self.conditions.coda(seed, length_s) {
+                        add(pulse.onset_s, pulse.motion);
+                    }
                 }
             }
         }

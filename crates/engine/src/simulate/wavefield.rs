@@ -14,7 +14,7 @@ use fastrand::Rng;
 use nalgebra::Vector3;
 
 /// Counts east, north and up.
-type Motion = Vector3<f64>;
+pub type Motion = Vector3<f64>;
 
 const REVERBERATIONS: usize = 40;
 const REVERBERATION_PERIODS: f64 = 24.0;
