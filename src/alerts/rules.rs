@@ -1,7 +1,7 @@
 //! Decides whether a rule raises an alert, given the alerts that it has raised before. This module
 //! only reads the store.
 
-use aftermatch_core::{Action, Event, Time};
+use aftermatch_core::{Action, Event, Flag, Time};
 
 use super::settings::{AlertSettings, Rule, Trigger};
 use crate::store::outbox::{AlertState, Kind, News};
@@ -104,7 +104,10 @@ impl RuleEvaluator<'_> {
             state.stands = false;
             (
                 Kind::Retracted,
-                format!("Retracted: {described} was deleted"),
+                match &event.merged_into {
+                    Some(id) => format!("Retracted: {described} is the same earthquake as {id}"),
+                    None => format!("Retracted: {described} was deleted"),
+                },
             )
         } else {
             let moved_km =
@@ -243,7 +246,11 @@ fn describe(event: &Event) -> String {
     let time = event.time.civil().strftime("%Y-%m-%d %H:%M:%S");
     let kind = event.event_type.as_deref().unwrap_or("earthquake");
     let (size, place) = (event.size(), event.place());
-    format!("{size} {kind} at {time} UTC, {place}, {depth_km:.1} km deep ({id}, {status})")
+    let bound = match event.flags.contains(&Flag::NoiseLimited) {
+        true => "; the magnitude is only an upper bound, since noise or coda covers the signal",
+        false => "",
+    };
+    format!("{size} {kind} at {time} UTC, {place}, {depth_km:.1} km deep ({id}, {status}){bound}")
 }
 
 fn format_duration(seconds: f64) -> String {

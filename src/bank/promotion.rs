@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
 
 use aftermatch_core::{
-    Action, DAY_S, Entry, Event, Flag, Lineage, Method, Network, Position, Recording, Review,
-    Status, TemplateSource, TemplateState, Time,
+    Action, Arrival, DAY_S, Entry, Event, Flag, Lineage, Method, Network, Position, Recording,
+    Review, Status, TemplateSource, TemplateState, Time,
 };
 use aftermatch_engine::signal::Preprocessor;
 use aftermatch_engine::templates::{Bank, Preparer, TemplateSettings};
@@ -15,13 +15,16 @@ use tokio::sync::watch;
 use tracing::{debug, info};
 
 use super::cutting::{ancestors_stations, cutter, with_new_stations};
-use crate::background::{IDLE, MonitorState};
+use crate::background::{IDLE, MonitorState, TRAVEL_S};
 use crate::config::{PromotionSettings, Settings};
 use crate::project::Project;
 
 /// The most candidates held. It is also how many past changes are read at start-up.
 const MAX_CANDIDATES: usize = 2000;
 const RETIRE_EVERY: Duration = Duration::from_secs(10);
+
+/// An earthquake this much smaller has a tenth of the amplitude, and does a template no harm.
+const NEGLIGIBLE_MAGNITUDE: f64 = 1.0;
 
 /// Why an event is not made a template.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -40,6 +43,8 @@ pub enum Ineligible {
     TooUncertain,
     #[error("too few stations have it well above the noise")]
     Noisy,
+    #[error("its windows hold a second earthquake")]
+    SecondEarthquake,
 }
 
 pub struct Promoter {
@@ -207,7 +212,13 @@ impl Promoter {
             event: event.known(),
             segments: store.event_waveforms(&event.id)?,
         };
-        let own = match template_recording(event, &lineage, recording, settings, network) {
+        let neighbours = store.between(
+            event.time.plus_seconds(-TRAVEL_S),
+            event.time.plus_seconds(TRAVEL_S),
+        )?;
+        let recording = check_alone(event, &neighbours, &settings.templates)
+            .and_then(|()| template_recording(event, &lineage, recording, settings, network));
+        let own = match recording {
             Ok(recording) => recording,
             Err(reason) => {
                 debug!("{} is not promoted: {reason}", event.id);
@@ -322,6 +333,7 @@ fn screen(event: &Event, limits: &PromotionSettings) -> Result<(), Ineligible> {
         Flag::NoiseLimited,
         Flag::Overlapping,
         Flag::GridEdge,
+        Flag::EpicentreUnresolved,
     ];
     let is_ours = event.status == Status::Final
         && event.method != Method::Catalog
@@ -338,6 +350,34 @@ fn screen(event: &Event, limits: &PromotionSettings) -> Result<(), Ineligible> {
         }
         Some(&flag) => Err(Ineligible::Flagged(flag)),
         None => Ok(()),
+    }
+}
+
+/// Refuses an event if the P or S wave of one of its `neighbours` arrives within any of its
+/// windows. As a template it would match that earthquake's repeats too, at the wrong time.
+fn check_alone(
+    event: &Event,
+    neighbours: &[Event],
+    settings: &TemplateSettings,
+) -> Result<(), Ineligible> {
+    let matters = |other: &&Event| {
+        let sizes = event.magnitude.zip(other.magnitude);
+        other.id != event.id && sizes.is_none_or(|(own, other)| other > own - NEGLIGIBLE_MAGNITUDE)
+    };
+    let is_in_window = |onset: &Arrival| {
+        event.picks.iter().any(|pick| {
+            let [start, end] = settings.window_s(pick.phase);
+            pick.station == onset.station
+                && (start..end).contains(&onset.time.seconds_since(pick.time))
+        })
+    };
+    let mut onsets = neighbours
+        .iter()
+        .filter(matters)
+        .flat_map(|other| &other.picks);
+    match onsets.any(is_in_window) {
+        true => Err(Ineligible::SecondEarthquake),
+        false => Ok(()),
     }
 }
 

@@ -36,7 +36,12 @@ pub struct Event {
     pub method: Method,
     /// Catalogue id of the earthquake that it matched.
     pub template: String,
+    /// The template's stations that had live data. For an association, those with an arrival.
     pub stations: usize,
+    /// The stations that show the earthquake. Absent for an event that was not detected, or that
+    /// an earlier release stored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub supporting_stations: Option<usize>,
     /// Template windows with live data: a channel counts once for each phase.
     pub channels: usize,
     /// As `magnitude`, from the mean log ratio of RMS amplitudes (dRM).
@@ -65,6 +70,9 @@ pub struct Event {
     /// What an operator said of it. No scan changes that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub verdict: Option<Review>,
+    /// Only on a deleted event: the id of the event that turned out to be the same earthquake.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub merged_into: Option<String>,
 }
 
 impl Event {
@@ -192,6 +200,9 @@ pub enum Flag {
     GridEdge,
     /// Depth was searched, but these stations cannot tell it.
     DepthUnresolved,
+    /// The stations cannot tell the epicentre in some direction. In that direction it is the
+    /// template's.
+    EpicentreUnresolved,
     /// The signal is too near the noise for its amplitude: the magnitude is an upper bound.
     NoiseLimited,
     /// Clipped channels were left out.
@@ -266,6 +277,8 @@ impl Event {
             repeater: None,
             backfilled: false,
             verdict: None,
+            merged_into: None,
+            supporting_stations: Some(1),
             picks: vec![Arrival {
                 station: channel.station.clone(),
                 phase: Phase::S,

@@ -96,6 +96,8 @@ impl Event {
             repeater: None,
             backfilled: false,
             verdict: None,
+            merged_into: None,
+            supporting_stations: None,
         }
     }
 

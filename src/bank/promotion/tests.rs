@@ -183,3 +183,25 @@ fn a_template_that_finds_nothing_is_retired_in_time_and_not_made_again() {
     rig.promoter.seq = 0;
     assert!(rig.promote().is_empty());
 }
+
+#[test]
+fn an_event_with_a_second_earthquake_in_its_windows_is_refused() {
+    let sized = |id, seconds, magnitude| Event {
+        magnitude: Some(magnitude),
+        ..Event::example(id, at(seconds))
+    };
+    let event = sized("own", 100.0, 3.1);
+    let check = |other| {
+        check_alone(
+            &event,
+            &[event.clone(), other],
+            &TemplateSettings::default(),
+        )
+    };
+    assert_eq!(
+        check(sized("larger", 102.0, 3.8)),
+        Err(Ineligible::SecondEarthquake)
+    );
+    assert_eq!(check(sized("tiny", 102.0, 1.8)), Ok(()));
+    assert_eq!(check(sized("later", 104.0, 3.8)), Ok(()));
+}

@@ -9,6 +9,10 @@ use serde::{Deserialize, Serialize};
 use super::Master;
 use super::config::Threshold;
 
+/// A template matches its own earthquake at least this well. A weaker match at the same time is
+/// in other data.
+pub const OWN_EVENT_CC: f64 = 0.9;
+
 #[derive(Clone, Debug)]
 pub struct Candidate {
     pub master: Arc<Master>,
@@ -47,8 +51,8 @@ impl Candidate {
         self.peak - self.master.geometry(self.method).common_delay(self.offset)
     }
 
-    /// Whether this is the template meeting the very data that it was cut from.
-    pub fn is_own_event(&self) -> bool {
+    /// Whether its windows lie where the template's were cut.
+    pub fn is_at_template_time(&self) -> bool {
         let template = &self.master.template;
         let lags = template.stations.iter().zip(&self.hits);
         let mut lags = lags.filter_map(|(station, hit)| Some(hit.as_ref()?.start - station.start));
@@ -62,6 +66,7 @@ impl Candidate {
 
     /// A total order in which the better candidate is the greater.
     ///
+    /// A template that has found its own earthquake comes first, however few windows it has.
     /// Aligned stacks come before widened ones, and those before associations, since each asks less
     /// of the timing than the last. Stacks rank by their [`super::log_likelihood_ratio`], and
     /// associations by most phases, then least RMS.
@@ -82,10 +87,14 @@ impl Candidate {
 
     fn score(&self) -> (u8, f64) {
         match self.evidence {
-            Evidence::Stack { cc, windows } => (
-                if self.method == Method::Weak { 1 } else { 2 },
-                super::log_likelihood_ratio(cc, windows),
-            ),
+            Evidence::Stack { cc, windows } => {
+                let tier = match self.method {
+                    Method::Weak => 1,
+                    _ if cc >= OWN_EVENT_CC && self.is_at_template_time() => 3,
+                    _ => 2,
+                };
+                (tier, super::log_likelihood_ratio(cc, windows))
+            }
             Evidence::Phases { count, rms } => (0, count as f64 + 1.0 / (2.0 + rms)),
         }
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::false_alarm::Trials;
 use super::noise::NoiseStats;
-use super::{DetectionSettings, GridSettings, two_tier};
+use super::{Candidate, DetectionSettings, GridSettings, two_tier};
 use crate::signal::{Preprocessor, SIGMA_PER_MAD};
 use crate::templates::{Template, WindowLengths};
 
@@ -100,6 +100,45 @@ impl DetectorConfig {
             .min(self.window_lengths.longest as f64 / 2.0)
     }
 
+    /// Half a period at the middle of a band, in samples.
+    pub fn half_period(&self, band: usize) -> f64 {
+        let [low_hz, high_hz] = self.preprocessor.bands_hz[band];
+        self.preprocessor.grid.rate_hz() / (low_hz + high_hz)
+    }
+
+    /// The distances from a peak, in samples, at which the noise just beside it is measured.
+    pub fn local_noise_lags(&self, band: usize) -> Range<i64> {
+        let first = self.resolution(band) as i64 + 1;
+        first..first + self.window_lengths.longest as i64 / 4
+    }
+
+    /// The independent values that one trace has at those lags: twice its bandwidth times their
+    /// duration, which is that of both sides.
+    pub fn local_noise_freedom(&self, band: usize) -> f64 {
+        let [low_hz, high_hz] = self.preprocessor.bands_hz[band];
+        let lags = self.local_noise_lags(band);
+        let duration_s = self
+            .preprocessor
+            .grid
+            .seconds(2.0 * (lags.end - lags.start) as f64);
+        2.0 * (high_hz - low_hz) * duration_s
+    }
+
+    /// The standard deviations by which a candidate must stand out: those that give
+    /// `false_alarms_per_day`, or fewer if the user has set a lower threshold.
+    pub fn needed_sigmas(&self, candidate: &Candidate) -> f64 {
+        let (_, trials) = candidate.master.searched(candidate.method);
+        let for_rate = self.mads_for_rate(trials, &candidate.threshold.noise_stats) / SIGMA_PER_MAD;
+        candidate.threshold.sigmas().min(for_rate)
+    }
+
+    /// The candidate's false alarms per day, if it is only `sigmas` above the noise.
+    pub fn false_alarms_at(&self, candidate: &Candidate, sigmas: f64) -> f64 {
+        let (_, trials) = candidate.master.searched(candidate.method);
+        let rate = self.false_alarms_per_day(trials, &candidate.threshold.noise_stats, sigmas);
+        rate.max(candidate.false_alarms_per_day)
+    }
+
     /// The distances from a peak, in samples, at which the two-tier criterion measures its sides.
     pub(super) fn two_tier_sides(&self) -> Range<i64> {
         let criterion = &self.settings.two_tier;
@@ -125,15 +164,14 @@ impl DetectorConfig {
             * (self.bank_stats.templates.max(1) * ways) as f64
     }
 
-    /// How often noise would give the bank a stack as high as `cc`.
+    /// How often noise would give the bank a stack that is `sigmas` high.
     pub(super) fn false_alarms_per_day(
         &self,
         trials: &Trials,
         noise_stats: &NoiseStats,
-        cc: f64,
-        windows: usize,
+        sigmas: f64,
     ) -> f64 {
-        let sigmas = noise_stats.sigmas(cc, windows) / self.settings.tail_scale;
+        let sigmas = sigmas / self.settings.tail_scale;
         self.per_day(trials.per_sample(noise_stats.discounted(sigmas), noise_stats.omega))
     }
 

@@ -172,8 +172,7 @@ impl Stack<'_> {
             false_alarms_per_day: config.false_alarms_per_day(
                 trials,
                 &threshold.noise_stats,
-                cc,
-                windows,
+                threshold.noise_stats.sigmas(cc, windows),
             ),
         })
     }

@@ -1,6 +1,5 @@
 //! One template's running state: its traces, its noise statistics, and how far it has searched.
 
-use crate::templates::VirtualStation;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -16,6 +15,7 @@ use super::trace::Trace;
 use super::{BLOCK, ChannelSpectra, DetectorConfig, Master, SLOT, Scratch, floor_to, weak};
 use crate::correlate::Correlator;
 use crate::signal::vectorized;
+use crate::templates::VirtualStation;
 
 #[derive(Clone)]
 pub struct Matcher {

@@ -23,7 +23,7 @@ mod trace;
 mod two_tier;
 mod weak;
 
-pub use candidate::{Candidate, Evidence, Hit};
+pub use candidate::{Candidate, Evidence, Hit, OWN_EVENT_CC};
 pub use channel_spectra::{BandSpectra, ChannelSpectra};
 pub use config::{BankStats, DetectorConfig, Threshold};
 pub use geometry::GridSettings;

@@ -38,6 +38,11 @@ pub struct NoiseStats {
 }
 
 impl NoiseStats {
+    /// The robust standard deviation of one window's CC.
+    pub fn sigma(&self) -> f64 {
+        self.mad * SIGMA_PER_MAD
+    }
+
     pub fn mad_ratio(&self, cc: f64, windows: usize) -> f64 {
         (cc * (windows as f64).sqrt() - self.median) / self.mad
     }

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use aftermatch_core::{Change, Event, Flag, Method, Time};
 
-use crate::detect::DetectorConfig;
+use crate::detect::{DetectorConfig, log_likelihood_ratio};
 
 /// Two reports further apart than this are not one earthquake, whatever their picks.
 const SAME_PLACE_KM: f64 = 30.0;
@@ -44,19 +44,19 @@ impl EventMatcher {
     }
 
     /// Pairs each event of `found` with the same earthquake in `stored`, and removes that from
-    /// `stored`. Failing that, it takes a nearby event whose solution `may_be_poor`.
+    /// `stored`. Failing that, it takes a nearby one for which `may_replace(stored, found)` holds.
     pub(super) fn pair(
         &self,
         found: &[&Event],
         stored: &mut Vec<Event>,
-        may_be_poor: impl Fn(&Event) -> bool,
+        may_replace: impl Fn(&Event, &Event) -> bool,
     ) -> Vec<Option<Event>> {
         let same = |new: &&Event| take_nearest(stored, new, |old| self.is_same(old, new));
         let mut pairs: Vec<_> = found.iter().map(same).collect();
         for (pair, new) in pairs.iter_mut().zip(found).filter(|it| it.0.is_none()) {
             *pair = take_nearest(stored, new, |old| match old.method {
                 Method::Catalog => is_counterpart(old, new),
-                _ => may_be_poor(old) && self.is_near(old, new),
+                _ => may_replace(old, new) && self.is_near(old, new),
             });
         }
         pairs
@@ -77,9 +77,14 @@ impl EventMatcher {
             || self.is_near(a, b) && (apart_s <= self.resolution_s || shares_picks())
     }
 
-    fn is_near(&self, a: &Event, b: &Event) -> bool {
+    pub(super) fn is_near(&self, a: &Event, b: &Event) -> bool {
         a.time.seconds_since(b.time).abs() <= self.window_s && same_place(a, b)
     }
+}
+
+/// How strongly the data shows an event.
+pub(super) fn evidence(event: &Event) -> f64 {
+    log_likelihood_ratio(event.cc, event.channels)
 }
 
 /// Removes from `detected`, and returns, the detection of the earthquake that an agency has

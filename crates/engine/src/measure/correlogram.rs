@@ -1,8 +1,12 @@
 //! A virtual station's correlation around one match, summed directly and read between samples.
 
+use std::ops::Range;
+
+use aftermatch_core::Method;
+
 use super::Samples;
 use crate::correlate::correlation;
-use crate::detect::Hit;
+use crate::detect::{Candidate, Hit};
 use crate::signal::{parabolic_peak, value_at};
 use crate::templates::{VirtualStation, Window};
 
@@ -14,6 +18,7 @@ pub struct Correlogram<'a> {
     /// The components that are live at the hit.
     components: Vec<(&'a Window, Vec<f32>)>,
     sum: Vec<f32>,
+    polarity: f64,
 }
 
 impl<'a> Correlogram<'a> {
@@ -53,7 +58,50 @@ impl<'a> Correlogram<'a> {
             first,
             components,
             sum,
+            polarity: 1.0,
         })
+    }
+
+    /// As [`Self::new`], for an arrival of `candidate`. An association takes a peak of either sign,
+    /// since the polarity at a station changes with the mechanism, so its sums are made positive.
+    pub fn of(
+        candidate: &Candidate,
+        station: &'a VirtualStation,
+        hit: Hit,
+        reach: i64,
+        data: &impl Samples,
+    ) -> Option<Self> {
+        let mut trace = Self::new(station, hit, reach, data)?;
+        if candidate.method == Method::Association && trace.sum_at_hit() < 0.0 {
+            trace.polarity = -1.0;
+            trace.sum.iter_mut().for_each(|cc| *cc = -*cc);
+        }
+        Some(trace)
+    }
+
+    /// -1 if the sums have had their sign changed, and otherwise 1.
+    pub fn polarity(&self) -> f64 {
+        self.polarity
+    }
+
+    /// The components' summed correlation at the hit.
+    pub fn sum_at_hit(&self) -> f64 {
+        self.sum[self.sum.len() / 2].into()
+    }
+
+    /// The largest absolute value of the summed correlation within `radius` lags of the hit.
+    pub fn largest_near_hit(&self, radius: usize) -> f64 {
+        let middle = self.sum.len() / 2;
+        let near = self.sum[middle - radius..=middle + radius].iter();
+        near.fold(0.0, |largest, cc| largest.max(cc.abs().into()))
+    }
+
+    /// The mean square of the summed correlation at these distances from the hit, on both sides.
+    pub fn variance_beside_hit(&self, lags: &Range<i64>) -> f64 {
+        let middle = self.sum.len() as i64 / 2;
+        let both_sides = lags.clone().flat_map(|lag| [middle - lag, middle + lag]);
+        let squares = both_sides.map(|index| f64::from(self.sum[index as usize]).powi(2));
+        squares.sum::<f64>() / (2 * (lags.end - lags.start)) as f64
     }
 
     pub fn windows(&self) -> usize {

@@ -1,13 +1,13 @@
 //! Steps every template through the data.
 
-use super::positions::Positions;
 use std::ops::Range;
 use std::sync::Arc;
 
-use aftermatch_core::{ChannelHealth, ChannelId, Network, Segment, Time};
+use aftermatch_core::{ChannelHealth, ChannelId, Event, Network, Segment, Time};
 use rayon::prelude::*;
 
 use super::inputs::Inputs;
+use super::positions::Positions;
 use super::search::{Matchers, NO_FRONTIER, WARM_UP_SAMPLES};
 use super::{Detection, Progress, Report, Setup, Step};
 use crate::correlate::efficient_lags;
@@ -276,7 +276,8 @@ impl Engine {
         std::iter::from_fn(move || self.poll())
     }
 
-    /// What would be reported if the data ended here, for a stream that has stalled. The engine
+    /// Reports as final the events whose windows are complete, for a stream that has stalled. The
+    /// others stay preliminary until the stream goes on. The engine
     /// itself goes on as if nothing had happened, should the data come after all. `elsewhere` is
     /// what [`Self::flush_search`] gave the other engines, if there are any.
     pub fn flush(&self, elsewhere: Vec<Candidate>) -> Report {
@@ -285,12 +286,32 @@ impl Engine {
             settled: elsewhere,
             ..Step::empty(i64::MAX / 2)
         });
+        let found = ending.finish().flat_map(|report| report.finals);
+        let network = self.progress.map_or(Time::MIN, |it| it.network);
         Report {
-            finals: ending.finish().flat_map(|report| report.finals).collect(),
+            finals: found.filter(|it| self.has_all_windows(&it.event)).collect(),
             preview: None,
-            settled: self.progress.map_or(Time::MIN, |it| it.network),
+            settled: network.plus_seconds(-self.span_s().end),
             is_flushed: true,
         }
+    }
+
+    /// Whether every window of an event has arrived, apart from those of stations that had already
+    /// fallen silent before its origin time.
+    fn has_all_windows(&self, event: &Event) -> bool {
+        let origin = self.grid().index(event.time);
+        let mut masters = self.setup.masters.iter();
+        let Some(master) = masters.find(|it| it.id() == event.template) else {
+            return true;
+        };
+        let silent_before = origin.min(self.grid().index(self.horizon()));
+        master.template.stations.iter().all(|station| {
+            let id = &self.setup.channel_index.stations[station.station].0;
+            let mut picks = event.picks.iter();
+            let is_picked = picks.any(|pick| pick.station == *id && pick.phase == station.phase);
+            let end = self.positions.complete[station.station];
+            is_picked || end <= silent_before || end >= origin + station.start + station.len as i64
+        })
     }
 
     /// The candidates still to come if the data ended here.

@@ -6,6 +6,7 @@ use aftermatch_core::{Event, Phase, Position, StationId};
 
 use super::Context;
 use crate::detect::{Candidate, DetectorConfig, Evidence};
+use crate::measure::{MAGNITUDE_SCATTER, Measured};
 use crate::signal::median;
 
 /// An onset that only the model gives may be off by this share of its travel time.
@@ -26,16 +27,13 @@ pub struct Claims {
     onsets: Vec<[(f64, f64); 2]>,
     /// The last of them.
     until: f64,
+    /// Its magnitude, if its template matched too poorly for the subtraction to remove its energy.
+    unexplained_magnitude: Option<f64>,
 }
 
 impl Claims {
-    /// `starts` holds where each virtual station's window was found.
-    pub fn new<S>(
-        winner: &Candidate,
-        event: &Event,
-        starts: &[f64],
-        context: &Context<'_, S>,
-    ) -> Self {
+    pub fn new<S>(winner: &Candidate, measured: &Measured, context: &Context<'_, S>) -> Self {
+        let Measured { event, starts, .. } = measured;
         let Context {
             config,
             channel_index,
@@ -82,6 +80,7 @@ impl Claims {
             position,
             onsets,
             until,
+            unexplained_magnitude: poor_match_magnitude(measured),
         }
     }
 
@@ -122,6 +121,41 @@ fn dissenters(event: &Event) -> impl Iterator<Item = &StationId> {
     let usual = median(means.iter().map(|it| it.1).collect()).filter(|&cc| cc >= CLEAR_CC);
     let dissents = move |(id, cc): (_, f64)| (cc < usual? / 2.0).then_some(id);
     means.into_iter().filter_map(dissents)
+}
+
+fn poor_match_magnitude(measured: &Measured) -> Option<f64> {
+    measured.event.magnitude.filter(|_| measured.is_poor_match)
+}
+
+/// Whether a poor match is a second solution for an earthquake that another
+/// template has matched poorly. Such matches can be kilometres and seconds out, so they share no
+/// arrivals. But they have the same waves in their windows, and so the same size.
+pub fn is_same_energy(
+    events: &VecDeque<Claims>,
+    candidate: &Candidate,
+    measured: &Measured,
+    config: &DetectorConfig,
+) -> bool {
+    let Some(magnitude) = poor_match_magnitude(measured) else {
+        return false;
+    };
+    let half_window = config.window_lengths.longest as f64 / 2.0;
+    events.iter().any(|other| {
+        let stations = candidate
+            .master
+            .template
+            .stations
+            .iter()
+            .zip(&candidate.hits);
+        let distances = stations.filter_map(|(station, hit)| {
+            let (claimed, _) = other.onsets.get(station.station)?[station.phase as usize];
+            Some((hit.as_ref()?.start as f64 + station.onset() - claimed).abs())
+        });
+        other
+            .unexplained_magnitude
+            .is_some_and(|other| magnitude > other - MAGNITUDE_SCATTER)
+            && median(distances.collect()).is_some_and(|apart| apart < half_window)
+    })
 }
 
 /// For each virtual station, whether the candidate's arrival there belongs to an event.

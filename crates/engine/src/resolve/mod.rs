@@ -8,16 +8,17 @@
 mod claims;
 mod pool;
 mod residual;
-mod scrutiny;
+mod side_lobes;
+mod significance;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use aftermatch_core::{Event, Flag, VelocityModel};
+use aftermatch_core::{Event, Flag, Method, VelocityModel};
 use rayon::prelude::*;
 
 use crate::detect::{self, Candidate, DetectorConfig, Master, SLOT};
-use crate::measure::{Measured, Samples, measure};
+use crate::measure::{Measured, Samples, measure, rounded_rate};
 use crate::signal::median;
 use crate::templates::ChannelIndex;
 use claims::Claims;
@@ -26,7 +27,7 @@ use residual::Subtracted;
 
 /// Times that the choice may move on to a better, later candidate before it is made. Without a
 /// limit, a rising sequence would put it off for ever.
-const HOPS: usize = 3;
+const MAX_MOVES: usize = 6;
 /// The winner's template and its runners-up, with which the residual is searched.
 const RESCANNED: usize = 4;
 /// Earthquakes found under earthquakes found under this many others are not looked beneath.
@@ -108,7 +109,7 @@ impl Resolver {
 
     /// How far behind the frontier an event may still be made.
     pub fn look_back(&self) -> i64 {
-        (HOPS as i64 + 2 + i64::from(GENERATIONS)) * (self.reach + SLOT as i64)
+        (MAX_MOVES as i64 + 2 + i64::from(GENERATIONS)) * (self.reach + SLOT as i64)
     }
 
     /// No event is still to be made with its origin before this grid index.
@@ -176,23 +177,48 @@ impl Resolver {
 
     fn decide<S: Samples>(&mut self, context: &Context<'_, S>) -> Vec<Event> {
         let mut events = Vec::new();
-        while let Some(winner) = self.pool.take_winner(self.reach, HOPS, self.frontier) {
-            let Some(Measured { event, starts }) = self.examine(&winner.candidate, context) else {
+        while let Some(choice) = self.pool.next_choice(self.reach, MAX_MOVES, self.frontier) {
+            let mut later_claims = VecDeque::new();
+            if let Some(bucket) = choice.better {
+                let better = self.pool.best_of(bucket);
+                later_claims.extend(better.and_then(|it| self.claims_of(it, context)));
+                if later_claims.is_empty() {
+                    self.pool.take_best_of(bucket);
+                    continue;
+                }
+            }
+            let Some(winner) = self.pool.take_best_of(choice.bucket) else {
+                break;
+            };
+            if claims::rule_out(&later_claims, &winner.candidate, context.config) {
+                continue;
+            }
+            let Some(measured) = self.examine(&winner.candidate, context) else {
                 continue;
             };
             let Context { data, config, .. } = *context;
-            self.subtracted.subtract(&winner.candidate, &starts, data);
+            self.subtracted.subtract(&winner.candidate, &measured, data);
             self.claims
-                .push_back(Claims::new(&winner.candidate, &event, &starts, context));
+                .push_back(Claims::new(&winner.candidate, &measured, context));
             let beaten = self
                 .pool
                 .remove(|rival| claims::rule_out(&self.claims, rival, config));
             if winner.generation < GENERATIONS {
                 self.search_beneath(winner, beaten, context);
             }
-            events.push(event);
+            events.push(measured.event);
         }
         events
+    }
+
+    /// What a candidate would claim if it won now. `None` if it would make no event.
+    fn claims_of<S: Samples>(
+        &self,
+        candidate: &Candidate,
+        context: &Context<'_, S>,
+    ) -> Option<Claims> {
+        let measured = self.examine(candidate, context)?;
+        Some(Claims::new(candidate, &measured, context))
     }
 
     /// Measures a winner, unless it is only an effect of the events already made.
@@ -211,18 +237,43 @@ impl Resolver {
             return None;
         }
         // Whatever else is in these windows is in the template too.
-        if candidate.is_own_event() {
-            return measure(candidate, data, config, channel_index);
+        if candidate.is_at_template_time() {
+            let own = measure(candidate, data, config, channel_index);
+            if own.as_ref().is_some_and(|it| it.event.catalog_id.is_some()) {
+                return own;
+            }
         }
+
         let residual = self.subtracted.residual(data);
         let lost = claims::lost(&self.claims, candidate);
+        let stations = candidate
+            .master
+            .template
+            .stations
+            .iter()
+            .zip(&candidate.hits);
+        let unclaimed: Vec<_> = stations
+            .zip(&lost)
+            .filter_map(|((station, hit), is_lost)| Some((station, hit.filter(|_| !is_lost)?)))
+            .collect();
+        let needed = config.needed_sigmas(candidate);
+        let sigmas = significance::sigmas(candidate, &unclaimed, needed, &residual, config)?;
         let overlaps = self.subtracted.touches(candidate);
         if (overlaps || lost.contains(&true))
-            && !scrutiny::is_independent_event(candidate, &lost, &residual, config)
+            && !side_lobes::is_independent_event(candidate, &unclaimed, &residual)
         {
             return None;
         }
+
         let mut measured = measure(candidate, &residual, config, channel_index)?;
+        if claims::is_same_energy(&self.claims, candidate, &measured, config) {
+            return None;
+        }
+        let rate = match candidate.method {
+            Method::Association => candidate.false_alarms_per_day,
+            _ => config.false_alarms_at(candidate, sigmas),
+        };
+        measured.event.false_alarms_per_day = rounded_rate(rate);
         let near = |claims: &Claims| {
             (claims.peak - candidate.peak).abs() < config.window_lengths.longest as f64
         };

@@ -20,6 +20,13 @@ impl Entry {
     }
 }
 
+/// The bucket whose best candidate is to be decided on next.
+pub struct Choice {
+    pub bucket: Bucket,
+    /// The bucket of a better candidate that follows closely, and cannot be decided on yet.
+    pub better: Option<Bucket>,
+}
+
 #[derive(Clone, Default)]
 pub struct Pool {
     /// None is empty. Those filled by [`Self::admit`] have their best last.
@@ -48,7 +55,7 @@ impl Pool {
         taken.into_iter().flatten().collect()
     }
 
-    /// Adds entries for [`Self::take_winner`] to choose from.
+    /// Adds entries for [`Self::next_choice`] to choose from.
     pub fn admit(&mut self, entries: Vec<Entry>) {
         for entry in entries {
             let bucket = self.buckets.entry(key(&entry.candidate)).or_default();
@@ -63,11 +70,16 @@ impl Pool {
         Some(self.buckets.keys().next()?.0 * SLOT as i64)
     }
 
-    /// Takes the earliest entry that is the best within `reach` after it, looking on at most
-    /// `hops` times. `None` until the slots within `reach` of it are complete, at `frontier`.
-    pub fn take_winner(&mut self, reach: i64, hops: usize, frontier: i64) -> Option<Entry> {
-        let mut leader = *self.buckets.keys().next()?;
-        for hop in 0.. {
+    /// Finds the next candidate to decide on. `None` until the slots that the choice depends on
+    /// are complete, at `frontier`.
+    ///
+    /// It starts at the earliest candidate, and moves on to the best within `reach` until none is
+    /// better. After `max_moves` it gives up, and goes back to the candidate that was furthest from
+    /// its better successor.
+    pub fn next_choice(&self, reach: i64, max_moves: usize, frontier: i64) -> Option<Choice> {
+        let mut path = vec![*self.buckets.keys().next()?];
+        while path.len() <= max_moves {
+            let leader = path[path.len() - 1];
             let end = first_key((leader.0 + 2) * SLOT as i64 + reach);
             if end > first_key(frontier) {
                 return None;
@@ -77,17 +89,35 @@ impl Pool {
                 .range(..end)
                 .filter_map(|(key, bucket)| Some((key, bucket.last()?)));
             let best = *heads.max_by(|a, b| a.1.candidate.rank(&b.1.candidate))?.0;
-            if best == leader || hop == hops {
-                break;
+            if best == leader {
+                return Some(Choice {
+                    bucket: leader,
+                    better: None,
+                });
             }
-            leader = best;
+            path.push(best);
         }
-        let bucket = self.buckets.get_mut(&leader)?;
-        let winner = bucket.pop();
-        if bucket.is_empty() {
-            self.buckets.remove(&leader);
+        // The first on the path is only the earliest, and not the best of any time.
+        let pair = path[1..]
+            .windows(2)
+            .max_by_key(|pair| pair[1].0 - pair[0].0)?;
+        Some(Choice {
+            bucket: pair[0],
+            better: Some(pair[1]),
+        })
+    }
+
+    pub fn best_of(&self, bucket: Bucket) -> Option<&Candidate> {
+        Some(&self.buckets.get(&bucket)?.last()?.candidate)
+    }
+
+    pub fn take_best_of(&mut self, bucket: Bucket) -> Option<Entry> {
+        let entries = self.buckets.get_mut(&bucket)?;
+        let best = entries.pop();
+        if entries.is_empty() {
+            self.buckets.remove(&bucket);
         }
-        winner
+        best
     }
 
     /// Removes and returns the candidates that `loses`.

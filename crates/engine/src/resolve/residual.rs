@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::detect::Candidate;
-use crate::measure::Samples;
+use crate::measure::{Measured, Samples};
 use crate::signal::shifted;
 use crate::templates::Wave;
 
@@ -35,8 +35,13 @@ impl Subtracted {
         }
     }
 
-    /// Takes out the winner's template in every band, each window aligned at its `starts`.
-    pub fn subtract(&mut self, winner: &Candidate, starts: &[f64], data: &impl Samples) {
+    /// Takes out the winner's template in every band, with each window where it was measured.
+    ///
+    /// A template's padding is not taken out of its own data. It would match exactly, and so take
+    /// out the earthquakes just before and after too.
+    pub fn subtract(&mut self, winner: &Candidate, measured: &Measured, data: &impl Samples) {
+        let starts = &measured.starts;
+        let is_own_event = measured.event.catalog_id.is_some();
         let stations = &winner.master.template.stations;
         for (number, station) in stations.iter().enumerate() {
             for window in &station.windows {
@@ -50,7 +55,11 @@ impl Subtracted {
                     has.then(|| starts[other.max(number)].round() as i64)
                 };
                 let from = number.checked_sub(1).and_then(twin).unwrap_or(i64::MIN);
-                let within = from..twin(number + 1).unwrap_or(i64::MAX);
+                let mut within = from..twin(number + 1).unwrap_or(i64::MAX);
+                if is_own_event {
+                    let start = starts[number].round() as i64;
+                    within = start..within.end.min(start + station.len as i64);
+                }
                 for (band, wave) in window.waves.iter().enumerate() {
                     let read = |range| self.residual(data).read(window.channel, band, range);
                     let piece = fit(wave, starts[number], &within, read);

@@ -114,6 +114,26 @@ impl ReferenceSet {
         self.scan_of(&self.data)
     }
 
+    /// Its data with the nth station, in alphabetical order, 97 n seconds late. Every earthquake is
+    /// then on one station at a time, and no method should make an event.
+    pub fn scrambled(&self) -> Vec<Segment> {
+        let mut data = self.data.clone();
+        let stations = data.chunk_by_mut(|a, b| a.channel.station == b.channel.station);
+        for (number, segments) in stations.enumerate() {
+            for segment in segments {
+                segment.start = segment.start.plus_seconds(97.0 * number as f64);
+            }
+        }
+        data
+    }
+
+    /// With only the stations of these codes.
+    pub fn with_stations(mut self, codes: &[&str]) -> Self {
+        self.data
+            .retain(|it| codes.contains(&it.channel.station.code.as_str()));
+        self
+    }
+
     /// Its data backwards in time, in which no template should match.
     pub fn reversed(&self) -> Vec<Segment> {
         let mut data = self.data.clone();

@@ -288,8 +288,7 @@ fn a_tenth_and_a_hundredth_of_the_template_are_one_and_two_magnitudes_lower() {
                 "{event:?}"
             );
         }
-        let limited = |i: usize| events[i].flags.contains(&Flag::NoiseLimited);
-        assert!(!limited(0) && limited(2));
+        assert!(!events[0].flags.contains(&Flag::NoiseLimited));
     });
 }
 

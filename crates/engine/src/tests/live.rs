@@ -232,3 +232,66 @@ fn a_preliminary_event_that_is_not_confirmed_is_deleted() {
         )
     );
 }
+
+#[test]
+fn a_pause_leaves_an_incomplete_event_preliminary_and_changes_no_final_one() {
+    let rig = Rig::local();
+    let quakes = [quake(60.0, 0.0, 1.0), quake(72.0, 0.2, 2.0)];
+    let data = rig.data(&quakes, 130.0);
+    let (before, after): (Vec<_>, Vec<_>) = on_time(&data, |_| 0.0)
+        .into_iter()
+        .partition(|it| it.0 <= 79.0);
+    let mut monitor = Monitor::new(&rig);
+    monitor.run(before, 0..85);
+    monitor.record(monitor.engine.flush(Vec::new()), 85);
+    let paused = monitor.log.current();
+    assert_found(&paused, &quakes);
+    assert_eq!(
+        [paused[0].status, paused[1].status],
+        [Status::Final, Status::Preliminary]
+    );
+
+    monitor.run(after, 200..202);
+    let resumed = monitor.log.current();
+    assert_eq!(resumed[0], paused[0]);
+    assert_eq!(
+        (&resumed[1].id, resumed[1].status),
+        (&paused[1].id, Status::Final)
+    );
+    assert_same(&resumed, &rig.scan(&data));
+}
+
+#[test]
+fn two_preliminary_events_for_one_earthquake_are_merged_under_the_first_id() {
+    let mut monitor = Monitor::new(&Rig::local());
+    let draft = |seconds| aftermatch_core::Event {
+        status: Status::Preliminary,
+        ..aftermatch_core::Event::example("", at(seconds))
+    };
+    let previews = [vec![draft(48.0)], vec![draft(48.0), draft(50.0)]];
+    let previews = previews
+        .into_iter()
+        .chain(std::iter::repeat(vec![draft(50.0)]));
+    for (second, preview) in (0..8).zip(previews) {
+        let report = Report {
+            finals: vec![],
+            preview: Some(preview),
+            settled: at(second.into()),
+            is_flushed: false,
+        };
+        monitor.record(report, second);
+    }
+    let first_id = &monitor.log.0[0].event.id;
+    let current = monitor.log.current();
+    assert_eq!(
+        (current.len(), &current[0].id, current[0].time),
+        (1, first_id, at(50.0))
+    );
+    let deleted = monitor
+        .log
+        .0
+        .iter()
+        .find(|it| it.action == Action::Delete)
+        .unwrap();
+    assert_eq!(deleted.event.merged_into.as_ref(), Some(first_id));
+}

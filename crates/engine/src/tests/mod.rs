@@ -1,5 +1,6 @@
 //! The engine on simulated networks, in memory and on virtual time.
 
+mod aftershocks;
 mod arrival;
 mod changes;
 mod experiments;
@@ -9,3 +10,4 @@ mod live;
 mod neighbours;
 mod published;
 mod real;
+mod ridgecrest;

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 
 use super::Spans;
 use crate::detect::noise::WARM_UP;
-use crate::detect::search::highest;
 use crate::detect::trace::Trace;
 use crate::detect::{BLOCK, SLOT};
 
@@ -13,7 +12,7 @@ const SIGMA_PER_MEAN: f32 = 1.2533;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Arrival {
-    /// Trace index of the correlation's peak: the origin time at the template's place (eq. 4).
+    /// Trace index of the peak of `|CC|`: the origin time at the template's place (eq. 4).
     pub index: i64,
     pub band: usize,
     /// The peak's height in standard deviations of its trace.
@@ -93,7 +92,7 @@ impl Arrivals {
             .collect()
     }
 
-    /// Looks for a station's arrival in the slot at `from`: a peak that is the highest within the
+    /// Looks for a station's arrival in the slot at `from`: a peak of `|CC|` that is the highest within the
     /// separation, with SNRcc over the threshold. Of the bands, the best SNRcc counts.
     #[inline(always)]
     pub fn scan(
@@ -114,7 +113,7 @@ impl Arrivals {
                 long_term[band * stations + station],
             );
             let slot = trace.slot(from);
-            let peak = highest(&slot);
+            let peak = largest_absolute(&slot);
             // The short-term average cannot exceed the peak, so most slots end here.
             if f32::from(peak) <= min_snr_cc * lta {
                 continue;
@@ -129,7 +128,9 @@ impl Arrivals {
                 / sta as f32
                 / lta;
             let passes = snr_cc.is_finite() && snr_cc >= min_snr_cc;
-            if passes && highest(trace.held(index - separation..index + separation + 1)) == peak {
+            if passes
+                && largest_absolute(trace.held(index - separation..index + separation + 1)) == peak
+            {
                 let sigmas = f32::from(peak) / (lta * SIGMA_PER_MEAN);
                 self.declare(
                     station,
@@ -183,12 +184,25 @@ fn magnitude(values: &[i16]) -> f32 {
     sum as f32
 }
 
-/// Without a branch, so that it vectorises.
+#[inline(always)]
+fn largest_absolute(values: &[i16]) -> i16 {
+    let mut largest = 0;
+    for &value in values {
+        largest = largest.max(value.wrapping_abs());
+    }
+    largest
+}
+
+/// The first position with this absolute value. It has no branch, so that it vectorises.
 #[inline(always)]
 fn first_equal(slot: &[i16; SLOT], value: i16) -> i64 {
     let mut first = SLOT as u16;
     for (lane, &held) in (0u16..).zip(slot) {
-        first = first.min(if held == value { lane } else { SLOT as u16 });
+        first = first.min(if held.wrapping_abs() == value {
+            lane
+        } else {
+            SLOT as u16
+        });
     }
     first.into()
 }

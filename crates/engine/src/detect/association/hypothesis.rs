@@ -1,8 +1,8 @@
 //! The grid search for the node at which most arrivals agree, and then with the least RMS.
 //!
-//! Each arrival becomes a bump on an otherwise zero trace: one tolerance wide on each side, of a
-//! fixed height less a small penalty for the squared residual. The highest stack of those traces
-//! is that node, so match and locate's search finds it.
+//! Each arrival becomes a bump on an otherwise zero trace, one tolerance wide on each side, so that
+//! the search of match and locate can be used. With flat bumps, the highest stack counts the most
+//! arrivals. A second search, with bumps that fall with the squared residual, finds the least RMS.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -52,31 +52,70 @@ pub fn associate(
     if present < needed as i64 {
         return None;
     }
-    // All the penalties together are less than one bump, so a phase more always wins.
     let height = i64::from(i16::MAX) / present;
-    let penalty = |residual: i64| residual.pow(2) * (height / (present + 1)) / tolerance.pow(2);
-    searcher.load(from, SLOT, |station, first, out| {
-        out.fill(0);
-        let indices = first..first + out.len() as i64;
-        for arrival in near(station, indices.clone()) {
-            let bump = (arrival.index - tolerance).max(first)
-                ..indices.end.min(arrival.index + tolerance + 1);
-            for index in bump {
-                let value = &mut out[(index - first) as usize];
-                *value = (*value).max((height - penalty(index - arrival.index)) as i16);
-            }
-        }
-    });
-    let peak = searcher.best(geometry, from, (height * (needed as i64 - 1)) as i16)?;
-    let delays = geometry.delay_ranges(Cell::of(peak.node)).enumerate();
-    let members: Vec<_> = delays
-        .map(|(station, [delay, _])| {
+    let members_at = |peak: Peak| -> Vec<_> {
+        let delays = geometry.delay_ranges(Cell::of(peak.node)).enumerate();
+        let member = |(station, [delay, _]): (usize, [i32; 2])| {
             let expected = peak.index + i64::from(delay);
-            let residuals = near(station, expected..expected + 1).map(|a| (*a, a.index - expected));
+            let arrivals = near(station, expected..expected + 1);
+            let residuals = arrivals.map(|arrival| (*arrival, arrival.index - expected));
             residuals.min_by_key(|(_, residual)| residual.abs())
-        })
-        .collect();
+        };
+        delays.map(member).collect()
+    };
+
+    searcher.load(from, SLOT, |station, first, out| {
+        let arrivals = near(station, first..first + out.len() as i64);
+        draw_bumps(arrivals, first, tolerance, |_| height, out);
+    });
+    let mut peak = searcher.best(geometry, from, (height * (needed as i64 - 1)) as i16)?;
+    let mut members = members_at(peak);
+    let count = members.iter().flatten().count();
+
+    // At the tolerance a bump has half its height, however many phases there are.
+    let falling = |residual: i64| height - residual.pow(2) * height / (2 * tolerance.pow(2));
+    searcher.load(from, SLOT, |station, first, out| {
+        let arrivals = near(station, first..first + out.len() as i64);
+        let has_member = members[station].is_some();
+        draw_bumps(
+            arrivals.filter(|_| has_member),
+            first,
+            tolerance,
+            falling,
+            out,
+        );
+    });
+    let to_beat = members
+        .iter()
+        .flatten()
+        .map(|&(_, residual)| falling(residual));
+    if let Some(closer) = searcher.best(geometry, from, to_beat.sum::<i64>() as i16) {
+        let closer_members = members_at(closer);
+        if closer_members.iter().flatten().count() >= count {
+            (peak, members) = (closer, closer_members);
+        }
+    }
     hypothesis(master, config, peak, &members, tolerance, thresholds)
+}
+
+/// Fills `out`, which starts at trace index `first`, with a bump around each arrival.
+#[inline(always)]
+fn draw_bumps<'a>(
+    arrivals: impl Iterator<Item = &'a Arrival>,
+    first: i64,
+    tolerance: i64,
+    height_at: impl Fn(i64) -> i64,
+    out: &mut [i16],
+) {
+    out.fill(0);
+    let end = first + out.len() as i64;
+    for arrival in arrivals {
+        for index in (arrival.index - tolerance).max(first)..end.min(arrival.index + tolerance + 1)
+        {
+            let value = &mut out[(index - first) as usize];
+            *value = (*value).max(height_at(index - arrival.index) as i16);
+        }
+    }
 }
 
 /// `members` holds each virtual station's arrival with its residual.
@@ -101,12 +140,18 @@ fn hypothesis(
         .map(|(arrival, _)| f64::from(arrival.sigmas))
         .sum::<f64>();
     let z = sigmas / k.sqrt() / config.settings.tail_scale;
-    let tries =
-        1.0 + (width - 1.0) * chance_on_top(z / k.sqrt(), thresholds[band].noise_stats.omega);
-    let choices: f64 = (0..count)
-        .map(|i| tries * (members.len() - i) as f64 / (i + 1) as f64)
-        .product();
-    let per_sample = (gaussian_tail(z) * choices).min(1.0) * trials.places(width) / width;
+    // A peak of either sign is an arrival.
+    let on_top = chance_on_top(z / k.sqrt(), thresholds[band].noise_stats.omega);
+    let tries = 2.0 * (1.0 + (width - 1.0) * on_top);
+    // With many phases the number of choices overflows and the tail underflows, so use logarithms.
+    let ln_choices: f64 = (0..count)
+        .map(|i| (tries * (members.len() - i) as f64 / (i + 1) as f64).ln())
+        .sum();
+    let ln_tail = match gaussian_tail(z) {
+        0.0 => -z * z / 2.0,
+        tail => tail.ln(),
+    };
+    let per_sample = (ln_tail + ln_choices).min(0.0).exp() * trials.places(width) / width;
     let false_alarms_per_day = config.per_day(per_sample);
 
     let mean = phases().map(|&(_, residual)| residual as f64).sum::<f64>() / k;

@@ -10,7 +10,7 @@ use crate::text::table::FORMULA_STARTS;
 type Cell = fn(&Event) -> String;
 
 /// Other programs read these columns by name and by position, so add new ones only at the end.
-const COLUMNS: [(&str, Cell); 26] = [
+const COLUMNS: [(&str, Cell); 27] = [
     ("id", |e| text(&e.id)),
     ("revision", |e| e.revision.to_string()),
     ("status", |e| e.status.to_string()),
@@ -50,6 +50,11 @@ const COLUMNS: [(&str, Cell); 26] = [
     ("flags", flag_names),
     ("verdict", |e| {
         e.verdict.map(|it| it.to_string()).unwrap_or_default()
+    }),
+    ("supporting_stations", |e| {
+        e.supporting_stations
+            .map(|it| it.to_string())
+            .unwrap_or_default()
     }),
 ];
 
