@@ -41,8 +41,9 @@ def watch(monitor: Process, tap: Tap, seconds: int) -> None:
     print(
         f"first message after the packet that completes the windows, {len(delays)} events: "
         f"median {percentile(delays, 0.5):.3f} s, p99 {percentile(delays, 0.99):.3f} s, "
-        f"greatest {max(delays):.3f} s; {subscriber.deleted} preliminary events deleted"
+        f"greatest {max(delays):.3f} s"
     )
+    print(f"{subscriber.deleted} of {len(subscriber.first_heard)} events were deleted")
     print("the five slowest, s:", *(f"{delay:.3f}" for delay in sorted(delays)[-5:]))
     prefix = "detection_latency_seconds_bucket"
     buckets = {

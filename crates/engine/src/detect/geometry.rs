@@ -201,6 +201,13 @@ impl Geometry {
             .any(|axis| ends.iter().any(|end| near(axis, end)))
     }
 
+    /// Whether the epicentre at `offset` is on the grid's edge, whatever its depth.
+    pub fn is_epicentre_on_edge(&self, offset: Offset) -> bool {
+        let room = self.radius_km() - offset.abs();
+        let mut level_axes = self.searched_axes().filter(|&axis| axis < 2);
+        level_axes.any(|axis| room[axis] < self.step_km[axis] / 2.0)
+    }
+
     /// Which axes have more than one node.
     pub fn searched_axes(&self) -> impl Iterator<Item = usize> + use<> {
         let Cell { low, high } = self.whole;

@@ -1,6 +1,6 @@
 //! Gives events their ids and revisions, by matching each report against what is stored.
 
-use aftermatch_core::{Action, Change, Event, Status, Time};
+use aftermatch_core::{Action, Change, Event, Flag, Status, Time};
 
 use super::EventHistory;
 use super::identity::{EventMatcher, as_revision_of, evidence, new_id};
@@ -97,6 +97,9 @@ impl EventTracker {
             stored,
         ) in detections.into_iter().zip(stored)
         {
+            if stored.is_none() && is_too_uncertain_to_announce(&event) {
+                continue;
+            }
             event.id = match &stored {
                 Some(old) => old.id.clone(),
                 None => new_id(event.time, &changes, history)?,
@@ -200,6 +203,13 @@ impl EventTracker {
 
 fn is_preliminary(event: &Event) -> bool {
     event.status == Status::Preliminary
+}
+
+/// A faint event under a stronger one often does not survive the rest of its data, and is of no
+/// urgency. It is published only when it is final.
+fn is_too_uncertain_to_announce(event: &Event) -> bool {
+    let has = |flag| event.flags.contains(&flag);
+    is_preliminary(event) && has(Flag::Overlapping) && has(Flag::NoiseLimited)
 }
 
 /// Deletes a preliminary event that the complete data does not show, unless somebody vouches for it.

@@ -84,6 +84,11 @@ pub fn measure(
         }
         false => Solution::of_stack(candidate, &traces),
     };
+    // Arrivals that call for a place beyond the grid are those of a remote earthquake.
+    let geometry = candidate.master.geometry(candidate.method);
+    if is_association && geometry.is_epicentre_on_edge(solution.offset) {
+        return None;
+    }
     let mut starts: Vec<f64> = (0..traces.len())
         .map(|number| solution.start(candidate, number))
         .collect();

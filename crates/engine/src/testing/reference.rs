@@ -67,9 +67,27 @@ impl ReferenceSet {
 
     /// The events of its `reference.csv`.
     pub fn published(&self) -> Vec<KnownEvent> {
-        read_catalog(&self.folder.join("reference.csv"))
-            .unwrap()
-            .events
+        // Its ids are not always unique, so it cannot be read as a catalogue.
+        let text = std::fs::read_to_string(self.folder.join("reference.csv")).unwrap();
+        let mut rows = text.lines().map(|line| line.split(',').collect::<Vec<_>>());
+        let header = rows.next().unwrap();
+        let event = |row: Vec<&str>| {
+            let field = |name| row[header.iter().position(|it| *it == name).unwrap()];
+            let number = |name| field(name).parse().unwrap();
+            KnownEvent {
+                id: row[0].to_owned(),
+                time: field("time").parse().unwrap(),
+                position: aftermatch_core::Position {
+                    latitude: number("latitude"),
+                    longitude: number("longitude"),
+                    depth_km: number("depth_km"),
+                },
+                magnitude: Some(number("magnitude")),
+                event_type: None,
+                picks: Vec::new(),
+            }
+        };
+        rows.map(event).collect()
     }
 
     /// The raw samples of each event of the catalogue.

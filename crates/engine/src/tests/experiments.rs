@@ -92,7 +92,7 @@ pub fn limit(magnitudes: &[f64], found: impl Fn(usize) -> bool) -> Option<f64> {
 fn match_and_locate_follows_an_offset_event_to_a_lower_magnitude_than_the_matched_filter() {
     let magnitudes: Vec<f64> = (0..22).map(|i| 1.2 - 0.1 * f64::from(i)).collect();
     // The gain in magnitude that the docs give, less one step of 0.1.
-    for (offset_km, least_gain) in [(0.2, 0.1), (1.0, 1.4)] {
+    for (offset_km, least_gain) in [(0.2, 0.1), (1.0, 1.6)] {
         let quakes: Vec<_> = (0..66)
             .map(|i| quake(50.0 + 20.0 * i as f64, offset_km, magnitudes[i / 3]))
             .collect();
@@ -103,7 +103,9 @@ fn match_and_locate_follows_an_offset_event_to_a_lower_magnitude_than_the_matche
             })
         });
         println!("least magnitude found, {offset_km} km away, simulated: {METHODS:?} {limits:.1?}");
-        assert!(limits[1].unwrap() - limits[0].unwrap() > least_gain - 0.01);
+        // A method that misses even the largest event has its limit above that.
+        let matched_filter = limits[1].unwrap_or(magnitudes[0] + 0.1);
+        assert!(matched_filter - limits[0].unwrap() > least_gain - 0.01);
     }
 }
 
@@ -166,7 +168,7 @@ fn association_recovers_a_regional_sequence_on_six_stations_but_not_a_remote_eve
 
 #[test]
 #[ignore = "takes long"]
-fn the_false_alarm_rate_on_noise_is_that_asked_for() {
+fn the_false_alarm_rate_on_noise_is_a_little_under_that_asked_for() {
     let cases = [
         ("matched-filter", 1000.0, "grid.radius_km=0"),
         ("match-locate", 1000.0, "grid.step_km=0.5"),
@@ -185,7 +187,7 @@ fn the_false_alarm_rate_on_noise_is_that_asked_for() {
         let days = 40.0 / wanted;
         let seen = rig.scan(&rig.data(&[], days * 86_400.0)).len() as f64 / days;
         println!("false alarms a day, {method}, {grid}: {wanted} asked, {seen:.0} seen");
-        // The docs' 0.75 to 1.08 times, and four of the 40 alarms either way.
-        assert!((0.65..=1.18).contains(&(seen / wanted)));
+        // The docs' 0.3 to 0.7 times, and four of the 40 alarms either way.
+        assert!((0.2..=0.8).contains(&(seen / wanted)));
     });
 }

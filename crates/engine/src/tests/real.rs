@@ -233,7 +233,7 @@ fn match_and_locate_follows_real_offset_events_lower_than_the_matched_filter() {
         let [a, b] = [of, template].map(|i| swarm.recordings[i].event.position);
         let apart_km = a.offset_to(&b).norm();
         println!("least magnitude found, {apart_km:.1} km away, real: {METHODS:?} {limits:.1?}");
-        // The docs' 0.7 and 0.8, less one step of 0.1.
-        assert!(limits[1].unwrap() - limits[0].unwrap() > 0.55);
+        // The docs' 1.0 and 1.2, less one step of 0.1.
+        assert!(limits[1].unwrap() - limits[0].unwrap() > 0.85);
     }
 }
