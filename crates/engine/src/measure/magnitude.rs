@@ -88,8 +88,8 @@ fn peak(samples: &[f32]) -> f64 {
 }
 
 /// The share of a window's amplitude that is signal, when noise and signal add in energy.
-fn signal_share(snr: Option<f64>) -> f64 {
-    snr.map_or(1.0, |snr| (1.0 - snr.powi(-2)).max(0.0).sqrt())
+fn signal_share(snr: f64) -> f64 {
+    (1.0 - snr.powi(-2)).max(0.0).sqrt()
 }
 
 /// `cc` is the event's mean over all its windows. Saturated windows count only if too few others
@@ -103,7 +103,11 @@ pub fn relative(all: &[Amplitudes], cc: f64) -> Relative {
     // A coda goes on falling until the event's windows begin.
     let trends = windows.iter().filter_map(|window| window.noise_trend);
     let decay = median(trends.collect()).map_or(1.0, |trend| trend.min(1.0));
-    let share_by_energy = |window: &Amplitudes| signal_share(window.snr.map(|snr| snr / decay));
+    let share_by_energy = |window: &Amplitudes| match window.snr {
+        Some(snr) => signal_share(snr / decay),
+        // The time before P is masked, as when a larger earthquake has just clipped the sensor.
+        None => (window.cc.max(cc) / LEAST_LIKENESS).min(1.0),
+    };
 
     let shares = windows.iter().map(|it| share_by_energy(it).max(it.cc));
     let usual_share = median(shares.collect()).unwrap_or(1.0);
@@ -121,19 +125,39 @@ pub fn relative(all: &[Amplitudes], cc: f64) -> Relative {
         };
         // The part that matches the template is signal, so where it all matches none is noise.
         let share = share.max(window.cc);
-        let template_share = signal_share(window.template_snr)
+        let template_share = window
+            .template_snr
+            .map_or(1.0, signal_share)
             .max(window.cc)
             .max(LEAST_MEASURABLE_SHARE);
         (share / template_share).log10()
     };
 
-    let by_peak = windows.iter().map(|it| it.log_peak_ratio + correction(it));
-    let by_rms = windows.iter().map(|it| it.log_rms_ratio + correction(it));
-    let by_rms = by_rms.sum::<f64>() / windows.len() as f64;
+    // Another earthquake in a window raises its amplitude and lowers its CC, so each window counts
+    // by the share of its energy that the template explains.
+    let weighted = |log_ratio: fn(&Amplitudes) -> f64| {
+        windows
+            .iter()
+            .map(move |it| (log_ratio(it) + correction(it), it.cc * it.cc))
+    };
+    let total_weight: f64 = windows.iter().map(|it| it.cc * it.cc).sum();
+    let by_rms = weighted(|it| it.log_rms_ratio).map(|(value, weight)| value * weight);
+    let by_rms = by_rms.sum::<f64>() / total_weight;
     Relative {
-        by_peak: median(by_peak.collect()),
+        by_peak: weighted_median(weighted(|it| it.log_peak_ratio).collect()),
         by_rms: by_rms.is_finite().then_some(by_rms),
         is_noise_limited,
         likeness,
     }
+}
+
+/// Takes pairs of a value and its weight.
+fn weighted_median(mut pairs: Vec<(f64, f64)>) -> Option<f64> {
+    pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let mut remaining = pairs.iter().map(|&(_, weight)| weight).sum::<f64>() / 2.0;
+    let middle = pairs.into_iter().find(|&(_, weight)| {
+        remaining -= weight;
+        remaining <= 0.0
+    });
+    middle.map(|(value, _)| value)
 }
