@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use aftermatch_core::{Network, Segment, Time};
+use aftermatch_core::{Method, Network, Segment, Time};
 use aftermatch_engine::detect::{BLOCK, WARM_UP};
 use aftermatch_engine::templates::Bank;
 use aftermatch_engine::{Engine, Progress};
@@ -42,8 +42,11 @@ pub fn measure(settings: &Settings, network: &Network, bank: &Bank) -> Cost {
         .take(count)
         .cloned()
         .collect();
+    // What backprojection costs does not grow with the bank.
+    let mut config = settings.engine_config();
+    (config.detection.methods).retain(|&method| method != Method::Backprojection);
     let mut engine = Engine::with_bank(
-        &settings.engine_config(),
+        &config,
         network,
         Bank {
             templates: copies,

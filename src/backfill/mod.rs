@@ -200,7 +200,9 @@ impl Backfill {
             .plus_seconds(-TRAVEL_S.min(4.0 * RescanMerger::margin_s(&full_setup.config)))
             ..times.end;
         let mut changes = [0; 3];
-        for batch in ids.chunks(BATCH) {
+        // New data is searched by backprojection even if there is no template.
+        let alone = (ids.is_empty() && named.is_none()).then_some(&[][..]);
+        for batch in ids.chunks(BATCH).chain(alone) {
             let chosen = batch.iter().copied().collect();
             self.search(
                 full_setup,

@@ -17,18 +17,24 @@ const TAIL_S: f64 = 60.0;
 pub trait Records {
     /// The records that overlap `span`.
     fn read(&self, channel: &ChannelId, span: Range<Time>) -> Result<Vec<Segment>>;
+    /// Every channel that has records.
+    fn channels(&self) -> Vec<ChannelId>;
 }
 
 impl Records for Sds {
     fn read(&self, channel: &ChannelId, span: Range<Time>) -> Result<Vec<Segment>> {
         Ok(Sds::read(self, channel, span)?)
     }
+
+    fn channels(&self) -> Vec<ChannelId> {
+        Sds::channels(self)
+    }
 }
 
 /// Call [`Self::read`] and then [`Self::search`] until that returns `None`.
 pub struct Rescanner {
     engine: Engine,
-    /// Each name under which a channel may be archived, paired with the templates' name for it.
+    /// Each name under which a channel may be archived, paired with the monitor's name for it.
     channels: Vec<(ChannelId, ChannelId)>,
     /// The data that is still to be read.
     unread: Range<Time>,
@@ -61,24 +67,20 @@ impl Rescanner {
         let rivals: HashSet<&str> = rivals.collect();
         let setup = full_setup.part(|id| chosen.contains(id) || rivals.contains(id));
 
-        let searching: HashSet<&str> = setup.masters.iter().map(|it| it.id()).collect();
+        let mut searching: HashSet<&str> = setup.masters.iter().map(|it| it.id()).collect();
+        // A backprojected event names no template.
+        searching.extend(setup.source_grid.is_some().then_some(""));
         let mut retried = HashSet::new();
         for event in stored.iter().filter(|it| searching.contains(&*it.template)) {
             retried.extend(is_recorded(event, full_setup, records)?.then(|| event.id.clone()));
         }
-        let windows = setup.masters.iter().flat_map(|it| it.template.windows());
-        let numbers: HashSet<usize> = windows.map(|window| window.channel).collect();
-        let components = numbers
-            .into_iter()
-            .map(|it| &full_setup.channel_index.components[it]);
-        let sources: HashSet<_> = components
-            .flat_map(|it| it.sources(&full_setup.network))
-            .collect();
-        let channels = sources.iter().flat_map(|known| {
-            let names = full_setup.network.aliases.names_of(known).into_iter();
-            names.map(|name| (name, known.clone()))
+        // Backprojection and magnitudes read every channel, whichever templates search.
+        let network = &full_setup.network;
+        let named = |name: ChannelId| (name.clone(), network.aliases.resolve(name));
+        let mut channels: Vec<_> = records.channels().into_iter().map(named).collect();
+        channels.retain(|(_, known)| {
+            known.is_seismic() && network.sites(&known.station).next().is_some()
         });
-        let channels = channels.collect();
 
         let engine = Engine::new(Arc::new(setup));
         let unread = around.start.plus_seconds(-engine.memory_s())

@@ -138,7 +138,13 @@ pub fn run(args: Args) -> Result<()> {
 
     // Each method runs alone, since a stack would outrank an association at the same time.
     let detection = &project.settings.detection;
-    let methods = BTreeSet::from_iter(detection.methods.iter().copied());
+    let mut methods = BTreeSet::from_iter(detection.methods.iter().copied());
+    // It has no template to reverse, and measures its own noise as it runs.
+    methods.remove(&Method::Backprojection);
+    anyhow::ensure!(
+        !methods.is_empty(),
+        "detection.methods has only backprojection, which needs no calibration"
+    );
     let trials = methods
         .into_iter()
         .map(|method| Trial::run(method, &project, bank.clone(), &archive));

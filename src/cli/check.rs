@@ -5,7 +5,8 @@ use std::fmt::Display;
 use std::io::{self, Write, stdout};
 use std::path::Path;
 
-use aftermatch_core::{ChannelId, Network, Time};
+use aftermatch_core::{ChannelId, Method, Network, Time};
+use aftermatch_engine::backprojection::SourceGrid;
 use aftermatch_engine::detect::Master;
 use aftermatch_engine::motion::{Component, Shortcoming};
 use aftermatch_engine::templates::{Bank, ChannelIndex};
@@ -256,6 +257,19 @@ fn describe_search(project: &Project, bank: Bank) -> io::Result<()> {
         processing.sample_rate_hz
     );
     line("detection", text)?;
+    if detection.methods.contains(&Method::Backprojection) {
+        match SourceGrid::new(
+            &detection.backprojection,
+            &project.network,
+            &processing.bands_hz,
+        ) {
+            Some(grid) => line("region", format!("backprojection on {grid}"))?,
+            None => line(
+                "warning",
+                "backprojection needs 3 stations at different places, so it is off",
+            )?,
+        }
+    }
 
     // A grid depends only on its own template, so one template's engine gives the config for all.
     let sample = Bank {

@@ -11,6 +11,7 @@ use std::path::PathBuf;
 
 use aftermatch_core::{Aliases, SettingError, within};
 use aftermatch_engine::detect::{DetectionSettings, GridSettings};
+use aftermatch_engine::magnitude::MagnitudeSettings;
 use aftermatch_engine::relocate::RelocationSettings;
 use aftermatch_engine::repeaters::RepeaterSettings;
 use aftermatch_engine::signal::ProcessingSettings;
@@ -61,6 +62,7 @@ pub struct Settings {
     pub processing: ProcessingSettings,
     pub detection: DetectionSettings,
     pub grid: GridSettings,
+    pub magnitude: MagnitudeSettings,
     pub relocation: RelocationSettings,
     pub repeaters: RepeaterSettings,
     pub http: HttpSettings,
@@ -100,6 +102,7 @@ impl Default for Settings {
             templates: TemplateSettings::default(),
             processing: ProcessingSettings::default(),
             detection: DetectionSettings::default(),
+            magnitude: MagnitudeSettings::default(),
             grid: GridSettings::default(),
             relocation: RelocationSettings::default(),
             repeaters: RepeaterSettings::default(),
@@ -159,6 +162,7 @@ impl Settings {
         self.processing.validate()?;
         self.templates.validate(self.processing.sample_rate_hz)?;
         self.detection.validate()?;
+        self.magnitude.validate()?;
         self.grid.validate()?;
         self.source.validate()?;
         self.relocation.validate()?;
@@ -179,6 +183,7 @@ impl Settings {
             processing: self.processing.clone(),
             templates: self.templates.clone(),
             detection: self.detection.clone(),
+            magnitude: self.magnitude,
             grid: self.grid.clone(),
         }
     }

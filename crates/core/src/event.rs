@@ -23,10 +23,17 @@ pub struct Event {
     pub longitude: f64,
     /// Below sea level.
     pub depth_km: f64,
-    /// The template's magnitude plus the log of the median ratio of peak amplitudes. Absent when
-    /// the template has none, or no channel is fit to measure.
+    /// The best magnitude that there is, of the type `magnitude_type`. Absent when there is neither
+    /// a template with a magnitude nor a channel with a sensitivity, or no channel is fit to measure.
     pub magnitude: Option<f64>,
-    /// Mean correlation coefficient of the live channels.
+    /// Absent without a magnitude, for a catalogue's event, and for one that an earlier release
+    /// stored.
+    #[serde(default)]
+    pub magnitude_type: Option<MagnitudeType>,
+    /// ML. Absent where no channel has a sensitivity.
+    #[serde(default)]
+    pub magnitude_local: Option<f64>,
+    /// Mean correlation coefficient of the live channels. It is 0 if no template matched.
     pub cc: f64,
     /// Height of `cc` above the stack's median, in unscaled MADs.
     pub mad_ratio: f64,
@@ -34,7 +41,7 @@ pub struct Event {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub threshold_cc: Option<f64>,
     pub method: Method,
-    /// Catalogue id of the earthquake that it matched.
+    /// Catalogue id of the earthquake that it matched. It is empty if no template matched.
     pub template: String,
     /// The template's stations that had live data. For an association, those with an arrival.
     pub stations: usize,
@@ -145,6 +152,8 @@ pub enum Method {
     MatchedFilter,
     Weak,
     Association,
+    /// Found by its onsets, without a template.
+    Backprojection,
     /// Not detected: an earthquake as the catalogue or the agency has it.
     Catalog,
 }
@@ -157,7 +166,18 @@ pub enum Review {
     Rejected,
 }
 
-/// A phase picked by correlation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub enum MagnitudeType {
+    /// A template's magnitude plus the log of the median ratio of peak amplitudes.
+    #[serde(rename = "Mrel")]
+    Relative,
+    /// From Wood-Anderson amplitudes.
+    #[serde(rename = "ML")]
+    Local,
+}
+
+/// A phase picked by correlation, or by its onset if no template matched.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Arrival {
@@ -205,7 +225,7 @@ pub enum Flag {
     EpicentreUnresolved,
     /// The signal is too near the noise for its amplitude: the magnitude is an upper bound.
     NoiseLimited,
-    /// Clipped channels were left out.
+    /// Clipped channels were left out. If hardly any stayed on scale, the magnitude is a lower bound.
     Clipped,
     /// Found or measured after a stronger earthquake in the same seconds was subtracted.
     Overlapping,
@@ -242,7 +262,7 @@ macro_rules! displayed_as_serialized {
     )*};
 }
 pub(super) use displayed_as_serialized;
-displayed_as_serialized!(Status, Method, Flag, Action, Review);
+displayed_as_serialized!(Status, Method, Flag, Action, Review, MagnitudeType);
 
 #[cfg(any(test, feature = "testing"))]
 impl Event {
@@ -258,6 +278,8 @@ impl Event {
             longitude: 140.25,
             depth_km: 8.0,
             magnitude: Some(0.75),
+            magnitude_type: Some(MagnitudeType::Relative),
+            magnitude_local: None,
             cc: 0.5,
             mad_ratio: 20.0,
             threshold_cc: None,

@@ -31,6 +31,27 @@ pub struct ChannelHealth {
     pub clipped_samples: u64,
 }
 
+impl ChannelHealth {
+    /// Of a channel that has sent nothing yet.
+    pub fn waiting(id: ChannelId) -> Self {
+        Self {
+            id,
+            state: ChannelState::Waiting,
+            latest: None,
+            near_miss: None,
+            records: 0,
+            duplicates: 0,
+            late: 0,
+            rejected: 0,
+            gaps: 0,
+            clock_steps: 0,
+            flat_samples: 0,
+            spike_samples: 0,
+            clipped_samples: 0,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]

@@ -30,7 +30,8 @@ pub use catalog::{KnownEvent, Phase, Pick, Recording};
 pub use channel::{ChannelId, ParseIdError, StationId};
 pub use digits::rounded;
 pub use event::{
-    Action, Arrival, Change, ChannelMatch, Event, Flag, Method, Review, Status, Uncertainty,
+    Action, Arrival, Change, ChannelMatch, Event, Flag, MagnitudeType, Method, Review, Status,
+    Uncertainty,
 };
 pub use geo::{DEGREE_KM, EARTH_RADIUS_KM, Offset, Position};
 pub use health::{ChannelHealth, ChannelState};

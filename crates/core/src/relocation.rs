@@ -79,6 +79,8 @@ impl Event {
             cc: 1.0,
             mad_ratio: 0.0,
             threshold_cc: None,
+            magnitude_type: None,
+            magnitude_local: None,
             method: Method::Catalog,
             template: known.id.clone(),
             stations: 0,

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::detect::{DetectionSettings, DetectorConfig, GridSettings};
+use crate::magnitude::MagnitudeSettings;
 use crate::signal::{Preprocessor, ProcessingSettings};
 use crate::templates::{TemplateSettings, WindowLengths};
 
@@ -14,6 +15,7 @@ pub struct EngineConfig {
     pub templates: TemplateSettings,
     pub detection: DetectionSettings,
     pub grid: GridSettings,
+    pub magnitude: MagnitudeSettings,
 }
 
 /// Where an engine's data comes from.

@@ -6,12 +6,14 @@
 //!
 //! This crate is internal to aftermatch, and its interface may change in any release.
 
+pub mod backprojection;
 pub mod calibrate;
 mod config;
 mod correlate;
 mod delay_bound;
 pub mod detect;
 mod events;
+pub mod magnitude;
 pub mod masters;
 pub mod measure;
 pub mod motion;

@@ -133,6 +133,9 @@ fn examine(
     if event.method == Method::Catalog {
         return Err("This event comes from a catalogue. No template detected it.");
     }
+    if event.method == Method::Backprojection {
+        return Err("This event was found by its onsets. No template matched it.");
+    }
     if samples.is_empty() {
         return Err("No waveforms are stored with this event.");
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use aftermatch_core::{Event, Offset};
 use aftermatch_engine::testing::LIVE;
 use aftermatch_engine::testing::rig::*;
-use aftermatch_engine::{Engine, Progress, Setup, Step};
+use aftermatch_engine::{Engine, Progress, Step};
 
 use super::*;
 use crate::cluster::ShardPosition;
@@ -40,11 +40,9 @@ fn two_shards_and_a_lagging_standby_give_the_events_of_one_engine() {
     let data = rig.data(&quakes, 170.0);
     let whole = Arc::clone(rig.engine(LIVE).setup());
     let worker = |shard: usize, every: usize| {
-        let setup = Setup {
-            lead_s: whole.lead_s,
-            ..whole.part(|id| usize::from(id == "t1") == shard)
-        };
-        (shard, every, Engine::new(Arc::new(setup)))
+        let mut setup = whole.part(|id| usize::from(id == "t1") == shard);
+        setup.lead_s = whole.lead_s;
+        (shard, every, Engine::searching(Arc::new(setup)))
     };
     let mut workers = [worker(0, 1), worker(1, 3), worker(1, 2)];
     let (mut catalog, mut shards) = (

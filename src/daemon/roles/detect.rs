@@ -119,7 +119,7 @@ impl<'a> Detector<'a> {
         tasks.spawn_on(publisher, runtime);
         Ok(Some(Self {
             context,
-            engine: Engine::new(Arc::clone(&bank.setup)),
+            engine: Engine::searching(Arc::clone(&bank.setup)),
             bank,
             banks,
             stations,

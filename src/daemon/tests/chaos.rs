@@ -158,6 +158,14 @@ fn receive(packet: &Packet) -> Vec<Segment> {
 struct Archive(BTreeMap<(ChannelId, Time), Segment>);
 
 impl Records for Archive {
+    fn channels(&self) -> Vec<ChannelId> {
+        let channels = self.0.values().map(|it| it.channel.clone());
+        channels
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect()
+    }
+
     fn read(&self, channel: &ChannelId, span: Range<Time>) -> anyhow::Result<Vec<Segment>> {
         let own = self.0.values().filter(|it| it.channel == *channel);
         Ok(own

@@ -100,7 +100,8 @@ async fn one_hinet_template_grows_into_a_bank_that_recovers_twenty_more() {
     let bank = project.bank().unwrap();
     let promoted = bank.templates.len() - 1;
     let grown = recovered(&published, &events, 0.5).len();
-    let reversed = rig::scan(&mut project.engine(bank), &set.reversed()).len();
+    let reversed = rig::scan(&mut project.engine(bank), &set.reversed());
+    let reversed = reversed.iter().filter(|it| !it.template.is_empty()).count();
     println!(
         "hinet-swarm, one template: {alone} of the 140 alone; with {} more promoted, {} events, \
          {grown} of the 140, and {reversed} reversed",

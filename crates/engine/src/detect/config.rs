@@ -71,6 +71,10 @@ impl DetectorConfig {
         window_lengths: WindowLengths,
         min_stations: usize,
     ) -> Self {
+        // These settings are the templates', and backprojection has its own.
+        settings
+            .methods
+            .retain(|&method| method != Method::Backprojection);
         settings.methods.sort();
         settings.methods.dedup();
         Self {

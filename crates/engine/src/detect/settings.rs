@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::association::AssociationSettings;
 use super::two_tier::TwoTierSettings;
 use super::weak::WeakSettings;
+use crate::backprojection::BackprojectionSettings;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -24,12 +25,17 @@ pub struct DetectionSettings {
     pub two_tier: TwoTierSettings,
     pub weak: WeakSettings,
     pub association: AssociationSettings,
+    pub backprojection: BackprojectionSettings,
 }
 
 impl Default for DetectionSettings {
     fn default() -> Self {
         Self {
-            methods: vec![Method::MatchLocate, Method::Association],
+            methods: vec![
+                Method::MatchLocate,
+                Method::Association,
+                Method::Backprojection,
+            ],
             false_alarms_per_day: 1.0,
             tail_scale: 1.0,
             min_cc: None,
@@ -39,6 +45,7 @@ impl Default for DetectionSettings {
             two_tier: TwoTierSettings::default(),
             weak: WeakSettings::default(),
             association: AssociationSettings::default(),
+            backprojection: BackprojectionSettings::default(),
         }
     }
 }
@@ -48,7 +55,7 @@ impl DetectionSettings {
         if self.methods.is_empty() {
             return Err(SettingError::invalid(
                 "detection.methods",
-                r#"is empty; try ["match-locate", "association"]"#,
+                r#"is empty; try ["match-locate", "association", "backprojection"]"#,
             ));
         }
         if self.methods.contains(&Method::Catalog) {
@@ -77,6 +84,7 @@ impl DetectionSettings {
         )?;
         self.two_tier.validate()?;
         self.weak.validate()?;
+        self.backprojection.validate()?;
         self.association.validate()
     }
 }

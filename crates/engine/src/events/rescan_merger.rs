@@ -66,7 +66,9 @@ impl RescanMerger {
         let mut open = history.events(widened([first, last]))?;
         open.retain(|event| !self.taken.contains(&event.id));
         let stored = self.matcher.pair(&found, &mut open, |old, new| {
-            Strength::of(new).may_displace(old)
+            // Backprojection has no CC to compare, and its magnitude may be of another type.
+            [old.method, new.method].contains(&Method::Backprojection)
+                || Strength::of(new).may_displace(old)
         });
 
         let mut changes = Vec::new();
@@ -93,7 +95,8 @@ impl RescanMerger {
 
     /// Deletes the stored events that the search has disproved, by finding an event near them that
     /// may displace them. Absence alone proves nothing, because thresholds rise as the bank grows,
-    /// unless the search had `more_data` and found nothing there at all.
+    /// unless the search had `more_data` and found nothing there at all. Only more data can disprove a
+    /// backprojected event.
     pub fn finish<P: EventHistory>(
         self,
         more_data: bool,
@@ -107,6 +110,7 @@ impl RescanMerger {
             self.retried.contains(&old.id)
                 && !self.taken.contains(&old.id)
                 && !old.is_vouched_for()
+                && (more_data || old.method != Method::Backprojection)
                 && (near().any(|new| new.may_displace(old)) || more_data && near().next().is_none())
         });
         let deleted = |old| Change::next(Action::Delete, old, Vec::new());

@@ -1,6 +1,6 @@
 //! Gives events their ids and revisions, by matching each report against what is stored.
 
-use aftermatch_core::{Action, Change, Event, Flag, Status, Time};
+use aftermatch_core::{Action, Change, Event, Flag, Method, Status, Time};
 
 use super::EventHistory;
 use super::identity::{EventMatcher, as_revision_of, evidence, new_id};
@@ -235,6 +235,8 @@ fn needs_revision(new: &Event, old: &Event) -> bool {
             let sizes = new.magnitude.zip(old.magnitude);
             has_moved
                 || evidence(new) > REVISION_FACTOR * evidence(old)
+                || new.method == Method::Backprojection
+                    && new.mad_ratio > REVISION_FACTOR * old.mad_ratio
                 || sizes.is_some_and(|(new, old)| (new - old).abs() >= REVISION_MAGNITUDE)
         }
         (Status::Final, _) => false,

@@ -163,6 +163,8 @@ pub fn measure(
         longitude: position.longitude,
         depth_km: position.depth_km,
         magnitude: magnitude(sizes.by_peak),
+        magnitude_type: None,
+        magnitude_local: None,
         cc: rounded(cc, 4),
         mad_ratio: rounded(candidate.threshold.noise_stats.mad_ratio(cc, windows), 1),
         threshold_cc: Some(rounded(candidate.threshold.cc(windows), 3)),

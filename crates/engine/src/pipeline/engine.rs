@@ -3,9 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use aftermatch_core::{ChannelHealth, ChannelId, Event, Network, Segment, Time};
+use aftermatch_core::{Arrival, ChannelHealth, ChannelId, Event, Network, Phase, Segment, Time};
 use rayon::prelude::*;
 
+use super::finisher::Finisher;
 use super::inputs::Inputs;
 use super::positions::Positions;
 use super::search::{Matchers, NO_FRONTIER, WARM_UP_SAMPLES};
@@ -27,14 +28,16 @@ const RESUME_MARGIN_S: f64 = 60.0;
 /// [`Self::handle_progress`]. Then call [`Self::poll`] until it returns `None`. When the data
 /// ends, call [`Self::finish`].
 ///
-/// In a cluster, each shard's engine is polled with [`Self::search`] instead, and one made by
-/// [`Self::resolving`] takes their steps with [`Self::handle_step`].
+/// In a cluster, each shard's engine is made by [`Self::searching`] and polled with [`Self::search`],
+/// and one made by [`Self::resolving`] takes their steps with [`Self::handle_step`].
 #[derive(Clone)]
 pub struct Engine {
     setup: Arc<Setup>,
     inputs: Inputs,
     search: Search,
     resolver: Resolver,
+    /// `None` in a shard.
+    finisher: Option<Finisher>,
     /// The data that any template needs for an origin time, in samples from it.
     span: Range<i64>,
     progress: Option<Progress>,
@@ -57,7 +60,16 @@ enum Search {
 
 impl Engine {
     pub fn new(setup: Arc<Setup>) -> Self {
-        Self::with(setup, Search::Local(Matchers::default()))
+        Self::with(
+            setup,
+            Search::Local(Matchers::default()),
+            Some(Finisher::default()),
+        )
+    }
+
+    /// An engine that only searches with its templates, for another to resolve.
+    pub fn searching(setup: Arc<Setup>) -> Self {
+        Self::with(setup, Search::Local(Matchers::default()), None)
     }
 
     pub fn with_bank(
@@ -71,15 +83,20 @@ impl Engine {
 
     /// An engine that resolves the candidates of other engines, and correlates nothing itself.
     pub fn resolving(setup: Arc<Setup>) -> Self {
-        Self::with(setup, Search::Remote(Step::empty(NO_FRONTIER)))
+        Self::with(
+            setup,
+            Search::Remote(Step::empty(NO_FRONTIER)),
+            Some(Finisher::default()),
+        )
     }
 
-    fn with(setup: Arc<Setup>, search: Search) -> Self {
+    fn with(setup: Arc<Setup>, search: Search, finisher: Option<Finisher>) -> Self {
         let mut engine = Self {
             setup: Arc::new(setup.part(|_| false)),
             inputs: Inputs::default(),
             search,
             resolver: Resolver::default(),
+            finisher,
             span: 0..0,
             progress: None,
             history: 0,
@@ -99,8 +116,13 @@ impl Engine {
     /// everything from [`Self::covered_from`] on.
     pub fn handle_setup(&mut self, setup: Arc<Setup>) {
         let config = &setup.config;
-        let added = setup.masters_not_in(&self.setup);
-        let removed = self.setup.masters_not_in(&setup);
+        let mut added = setup.masters_not_in(&self.setup);
+        let mut removed = self.setup.masters_not_in(&setup);
+        // With backprojection as the only method, templates serve only for magnitudes.
+        if config.settings.methods.is_empty() {
+            added.clear();
+            removed.clear();
+        }
         let start = (self.complete_until()).unwrap_or_else(|| self.grid().index(self.horizon()));
         // The waits are worked out afresh when a template has gone that may have set them.
         let mut uncounted = &added;
@@ -127,6 +149,9 @@ impl Engine {
         let capacity = 2 * self.longest_step() + self.history;
         self.inputs.grow(&setup, capacity as usize, start);
         self.positions.grow(&setup, start);
+        if let Some(finisher) = &mut self.finisher {
+            finisher.handle_setup(&setup);
+        }
         self.setup = setup;
     }
 
@@ -149,8 +174,10 @@ impl Engine {
     /// whether it is of a monitored channel and begins in time that has been searched already.
     pub fn handle_record(&mut self, segment: Segment) -> bool {
         let is_behind = self.grid().index(segment.start) < self.frontier;
+        let is_late =
+            (self.finisher.as_mut()).is_some_and(|it| it.handle_record(&segment, &self.setup));
         let is_passed = self.inputs.push(segment, &self.setup);
-        is_passed.is_some_and(|is_passed| is_passed || is_behind)
+        is_late || is_passed.is_some_and(|is_passed| is_passed || is_behind)
     }
 
     /// Whether the templates can use this channel's records.
@@ -201,31 +228,72 @@ impl Engine {
     /// The data that the search of an origin time reads, in seconds from it.
     pub fn span_s(&self) -> Range<f64> {
         let [start, end] = [self.span.start, self.span.end].map(|i| self.grid().seconds(i as f64));
-        start..end
+        start..end.max(self.finisher_span_s().end)
+    }
+
+    fn finisher_span_s(&self) -> Range<f64> {
+        (self.finisher.as_ref()).map_or(0.0..0.0, |it| it.span_s(&self.setup))
     }
 
     /// How much earlier a new engine must start to give the same results as one that never stopped.
     pub fn memory_s(&self) -> f64 {
         let samples = NOISE_MEMORY * BLOCK as i64 + self.history;
-        self.grid().seconds(samples as f64) + self.setup.config.preprocessor.settling_s()
+        let Range { start, end } = self.finisher_span_s();
+        self.grid().seconds(samples as f64).max(end - start)
+            + self.setup.config.preprocessor.settling_s()
     }
 
     /// Whether a full step of data is complete and waiting.
     pub fn has_full_step(&self) -> bool {
-        let complete = self.progress.map(|it| self.grid().index(it.horizon));
-        complete
-            >= self
-                .complete_until()
-                .map(|floor| floor + self.longest_step())
+        let finished = (self.finisher.as_ref()).map(|it| self.grid().index(it.complete()));
+        let horizon = self.grid().index(self.horizon());
+        let mut floors = self.complete_until().into_iter().chain(finished);
+        floors.any(|floor| horizon >= floor + self.longest_step())
     }
 
     /// Processes up to one step of data. Returns `None` if there is nothing to do.
     pub fn poll(&mut self) -> Option<Report> {
+        let step = self.search();
+        let (progress, step_s) = (self.progress?, self.step_s());
+        let has_moved = self
+            .finisher
+            .as_mut()?
+            .advance(progress, step_s, &self.setup);
+        let step = step.or_else(|| has_moved.then(|| Step::empty(self.frontier)))?;
+        let mut matched = self.resolve(step);
+        matched.settled = matched.settled.max(self.quiet_until());
+        Some(
+            self.finisher
+                .as_mut()?
+                .report(matched, progress.network, &self.setup),
+        )
+    }
+
+    /// While the templates' channels have no data, they can match nothing before this time.
+    fn quiet_until(&self) -> Time {
+        if self.setup.channel_index.channels.is_empty() {
+            return Time::MAX;
+        }
+        match (
+            self.is_drained(),
+            self.inputs
+                .next_start()
+                .unwrap_or(Time::MAX)
+                .min(self.horizon()),
+        ) {
+            (false, _) => Time::MIN,
+            (true, Time::MAX) => Time::MAX,
+            (true, next) => next.plus_seconds(-self.grid().seconds(self.history as f64)),
+        }
+    }
+
+    /// Makes events of the templates' candidates.
+    fn resolve(&mut self, step: Step) -> Report {
         let Step {
             settled,
             early,
             frontier,
-        } = self.search()?;
+        } = step;
         let Self {
             setup,
             inputs,
@@ -246,12 +314,12 @@ impl Engine {
         for event in preview.iter_mut().flatten() {
             inputs.rename_channels(event, setup);
         }
-        Some(Report {
+        Report {
             preview,
             finals: finals.map(|it| Detection::new(it, inputs, setup)).collect(),
             settled: setup.config.preprocessor.grid.time(resolver.settled()),
             is_flushed: false,
-        })
+        }
     }
 
     /// Like [`Self::poll`], but returns the candidates without resolving them into events.
@@ -302,7 +370,7 @@ impl Engine {
         let origin = self.grid().index(event.time);
         let mut masters = self.setup.masters.iter();
         let Some(master) = masters.find(|it| it.id() == event.template) else {
-            return true;
+            return self.has_all_onsets(event);
         };
         let silent_before = origin.min(self.grid().index(self.horizon()));
         master.template.stations.iter().all(|station| {
@@ -314,6 +382,18 @@ impl Engine {
         })
     }
 
+    /// Whether the network's time has passed the S waves of every station that picked an event.
+    fn has_all_onsets(&self, event: &Event) -> bool {
+        let network = &self.setup.network;
+        let s_wave = |pick: &Arrival| {
+            let sensor = network.inventory.position(&pick.station, event.time)?;
+            let ray = network.model.ray(Phase::S, &event.position(), &sensor);
+            Some(event.time.plus_seconds(ray.time_s))
+        };
+        let last = event.picks.iter().filter_map(s_wave).max();
+        last <= self.progress.map(|it| it.network)
+    }
+
     /// The candidates still to come if the data ended here.
     pub fn flush_search(&self) -> Vec<Candidate> {
         let mut ending = self.clone();
@@ -322,8 +402,14 @@ impl Engine {
         steps.flat_map(|step| step.settled).collect()
     }
 
+    /// The templates' channels, or those that backprojection reads while there is no template.
     pub fn health(&self) -> Vec<ChannelHealth> {
-        self.inputs.health(&self.setup, self.horizon())
+        match &self.finisher {
+            Some(finisher) if self.setup.channel_index.channels.is_empty() => {
+                finisher.health(self.horizon())
+            }
+            _ => self.inputs.health(&self.setup, self.horizon()),
+        }
     }
 
     /// The seconds of data processed so far, not counting gaps.

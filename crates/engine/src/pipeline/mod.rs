@@ -2,8 +2,10 @@
 
 mod clock;
 mod engine;
+mod finisher;
 mod inputs;
 mod positions;
+mod raw_channels;
 mod report;
 mod search;
 mod setup;

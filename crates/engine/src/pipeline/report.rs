@@ -26,6 +26,13 @@ pub struct Report {
 }
 
 impl Detection {
+    pub(crate) fn without_waveforms(event: Event) -> Self {
+        Self {
+            event,
+            waveforms: Vec::new(),
+        }
+    }
+
     /// Makes an event final, with the raw samples of the stations that picked it.
     pub(super) fn new(mut event: Event, inputs: &Inputs, setup: &Setup) -> Self {
         let Setup {

@@ -3,10 +3,12 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use aftermatch_core::{Network, Phase};
+use aftermatch_core::{Method, Network, Phase};
 use rayon::prelude::*;
 
+use crate::backprojection::SourceGrid;
 use crate::detect::{BankStats, DetectorConfig, Master};
+use crate::magnitude::MagnitudeSettings;
 use crate::templates::{Bank, ChannelIndex, Margins};
 use crate::{EngineConfig, EngineMode};
 
@@ -20,6 +22,14 @@ pub struct Setup {
     pub network: Arc<Network>,
     pub margins: Margins,
     pub phases: Vec<Phase>,
+    /// The templates' P and S windows, in seconds from the onset.
+    pub(crate) windows_s: [[f64; 2]; 2],
+    pub(crate) magnitude: MagnitudeSettings,
+    /// The whole bank, even in a [`Self::part`], for the magnitudes of events without a template.
+    pub(crate) references: Vec<Arc<Master>>,
+    /// `None` if backprojection is not among the methods, or the stations are too few for it.
+    pub source_grid: Option<Arc<SourceGrid>>,
+    uses_backprojection: bool,
     /// For live data, how far a station may be ahead of the slowest and still contribute to a
     /// preliminary event. If it is `None`, only final events are reported.
     pub lead_s: Option<f64>,
@@ -30,7 +40,12 @@ pub(super) const LONG_RECORD_S: f64 = 10.0;
 
 impl Setup {
     pub fn new(config: &EngineConfig, network: &Network, bank: Bank, mode: EngineMode) -> Self {
-        let empty = Self {
+        let mut empty = Self {
+            windows_s: [Phase::P, Phase::S].map(|phase| config.templates.window_s(phase)),
+            magnitude: config.magnitude,
+            references: Vec::new(),
+            source_grid: None,
+            uses_backprojection: config.detection.methods.contains(&Method::Backprojection),
             margins: Margins::new(&config.templates, &config.preprocessor()),
             config: config.detector_config(),
             masters: Vec::new(),
@@ -42,7 +57,18 @@ impl Setup {
                 EngineMode::Live { max_wait_s } => Some(max_wait_s + LONG_RECORD_S),
             },
         };
+        empty.source_grid = empty.grid_of(network);
         empty.changed(|_| true, bank)
+    }
+
+    fn grid_of(&self, network: &Network) -> Option<Arc<SourceGrid>> {
+        let DetectorConfig {
+            settings,
+            preprocessor,
+            ..
+        } = &self.config;
+        let grid = || SourceGrid::new(&settings.backprojection, network, &preprocessor.bands_hz);
+        self.uses_backprojection.then(grid)?.map(Arc::new)
     }
 
     /// A bank to put new templates in, for [`Self::changed`].
@@ -65,6 +91,7 @@ impl Setup {
         config.bank_stats = BankStats::of(&templates, &config);
         Self {
             config,
+            references: masters.clone(),
             masters,
             channel_index: added.channel_index,
             ..self.clone()
@@ -73,7 +100,9 @@ impl Setup {
 
     /// The same masters, for data that is read with another description of the network.
     pub fn with_network(&self, network: &Network) -> Self {
+        let unchanged = self.source_grid.clone().filter(|grid| grid.is_of(network));
         Self {
+            source_grid: unchanged.or_else(|| self.grid_of(network)),
             network: Arc::new(network.clone()),
             ..self.clone()
         }

@@ -5,6 +5,7 @@
 //! arrivals, or does not hold up in what is left. What is left is also searched again, for
 //! earthquakes that the winner was hiding.
 
+mod arbiter;
 mod claims;
 mod pool;
 mod residual;
@@ -21,6 +22,7 @@ use crate::detect::{self, Candidate, DetectorConfig, Master, SLOT};
 use crate::measure::{Measured, Samples, measure, rounded_rate};
 use crate::signal::median;
 use crate::templates::ChannelIndex;
+pub use arbiter::Arbiter;
 use claims::Claims;
 use pool::{Entry, Pool};
 use residual::Subtracted;

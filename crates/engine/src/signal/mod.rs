@@ -15,12 +15,15 @@ mod settings;
 mod simd;
 mod statistics;
 
+pub(crate) use bandpass::BandPass;
 pub use clock_watch::ClockWatch;
 pub use condition::{Clip, Conditioner, Preprocessor};
 pub use interpolate::{parabolic_peak, shifted, value_at};
+pub(crate) use mask::{MaskCounts, Masker};
 pub use reorder::{Admission, Release, Reorder};
 pub use ring::Ring;
 pub use sample_grid::SampleGrid;
+pub(crate) use saturation::Saturation;
 pub use settings::ProcessingSettings;
 #[cfg(test)]
 pub use simd::on_every_instruction_set;

@@ -152,6 +152,15 @@ impl ReferenceSet {
         self
     }
 
+    /// What its templates match in the reversed data. Backprojection is left out, since the bursts
+    /// of energy are still there.
+    pub fn reversed_matches(&self) -> Vec<Event> {
+        let mut config = self.config.clone();
+        (config.detection.methods).retain(|&it| it != aftermatch_core::Method::Backprojection);
+        let mut engine = Engine::with_bank(&config, &self.network, self.bank(), EngineMode::Files);
+        rig::scan(&mut engine, &self.reversed())
+    }
+
     /// Its data backwards in time, in which no template should match.
     pub fn reversed(&self) -> Vec<Segment> {
         let mut data = self.data.clone();

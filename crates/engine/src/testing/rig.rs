@@ -82,6 +82,11 @@ impl Rig {
         }
     }
 
+    /// The default methods without backprojection, for a test of what templates do not find.
+    pub fn templates_only(self) -> Self {
+        self.set("detection.methods=['match-locate', 'association']")
+    }
+
     pub fn method(self, method: &str) -> Self {
         self.set(&format!("detection.methods=[{method:?}]"))
     }

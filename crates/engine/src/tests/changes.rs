@@ -48,7 +48,9 @@ fn events(told: &[(Event, f64)]) -> Vec<Event> {
 
 #[test]
 fn a_new_template_with_new_stations_detects_and_delays_no_event_of_the_old() {
-    let mut rig = Rig::local().template(Offset::new(15.0, 0.0, 0.0));
+    let mut rig = Rig::local()
+        .templates_only()
+        .template(Offset::new(15.0, 0.0, 0.0));
     rig.templates[0]
         .segments
         .retain(|it| it.channel.station.code.as_str() < "S006");
@@ -82,7 +84,7 @@ fn a_new_template_with_new_stations_detects_and_delays_no_event_of_the_old() {
 #[test]
 fn a_bank_may_start_empty_and_become_empty() {
     let (rig, quakes) = (
-        Rig::local(),
+        Rig::local().templates_only(),
         [quake(40.0, 0.1, 1.0), quake(140.0, 0.1, 1.0)],
     );
     let data = rig.data(&quakes, 240.0);

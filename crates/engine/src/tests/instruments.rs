@@ -317,6 +317,7 @@ fn an_accelerometer_and_a_seismometer_match_whichever_came_first() {
 #[test]
 fn a_new_sensor_without_a_sensitivity_is_reported_and_an_alias_joins_it() {
     let mut field = Field::visited(Sensor::new("EH").uncalibrated());
+    field.rig = field.rig.templates_only();
     assert_eq!(field.find(&field.data(&small_quakes())), []);
     let engine = field.engine(EngineMode::Files);
     let shortcomings = engine.setup().channel_index.components[0].shortcomings(&field.network);

@@ -2,12 +2,15 @@
 
 mod aftershocks;
 mod arrival;
+mod backprojection;
 mod changes;
 mod experiments;
 mod faults;
 mod instruments;
 mod live;
+mod magnitudes;
 mod neighbours;
 mod published;
 mod real;
+mod real_backprojection;
 mod ridgecrest;

@@ -23,7 +23,7 @@ struct Tally {
 
 fn tally(name: &str, set: &ReferenceSet) -> Tally {
     let events = set.scan();
-    let reversed = set.scan_of(&set.reversed()).len();
+    let reversed = set.reversed_matches().len();
     let recovered = recovered(&set.published(), &events, WITHIN_S).len();
     println!(
         "hinet-swarm, {name}: {} events, {recovered} of the 140, {reversed} reversed",

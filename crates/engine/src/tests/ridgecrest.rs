@@ -30,7 +30,7 @@ fn at_ridgecrest_each_template_finds_itself_and_no_earthquake_is_doubled() {
         "ridgecrest: {} events, {recovered} of the 120, {flagged} noise-limited",
         events.len()
     );
-    assert!(recovered >= 97);
+    super::real_backprojection::check_ridgecrest(&set, &events, [108, 44]);
 
     for template in set.bank().templates {
         let id = &template.event.id;
@@ -54,7 +54,7 @@ fn at_ridgecrest_each_template_finds_itself_and_no_earthquake_is_doubled() {
 #[ignore = "needs the reference data"]
 fn ridgecrest_reversed_gives_at_most_one_event() {
     let set = ridgecrest(&[]);
-    let count = set.scan_of(&set.reversed()).len();
+    let count = set.reversed_matches().len();
     println!("ridgecrest: {count} reversed");
     assert!(count <= 1);
 }
@@ -63,7 +63,9 @@ fn ridgecrest_reversed_gives_at_most_one_event() {
 #[ignore = "needs the reference data"]
 fn ridgecrest_scrambled_gives_at_most_ten_events() {
     let set = ridgecrest(&[]);
-    let count = set.scan_of(&set.scrambled()).len();
+    let events = set.scan_of(&set.scrambled());
+    assert!(events.iter().all(|event| !event.template.is_empty()));
+    let count = events.len();
     println!("ridgecrest: {count} scrambled");
     assert!(count <= 10);
 }
@@ -73,7 +75,7 @@ fn ridgecrest_scrambled_gives_at_most_ten_events() {
 fn two_ridgecrest_stations_detect_without_false_events_and_leave_the_place_alone() {
     let set = ridgecrest(&["templates.min_stations=1"]).with_stations(&["CCC", "B921"]);
     let events = set.scan();
-    let reversed = set.scan_of(&set.reversed()).len();
+    let reversed = set.reversed_matches().len();
     println!(
         "ridgecrest, two stations: {} events, {reversed} reversed",
         events.len()
@@ -97,7 +99,7 @@ fn two_ridgecrest_stations_detect_without_false_events_and_leave_the_place_alone
 #[ignore = "needs the reference data"]
 fn the_noise_at_bucaramanga_gives_at_most_one_event_reversed_or_scrambled() {
     let set = ReferenceSet::open("bucaramanga-noise", &[]);
-    let reversed = set.scan_of(&set.reversed()).len();
+    let reversed = set.reversed_matches().len();
     let scrambled = set.scan_of(&set.scrambled()).len();
     println!(
         "bucaramanga: {} events, {reversed} reversed, {scrambled} scrambled",
