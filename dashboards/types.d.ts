@@ -120,11 +120,14 @@ interface Server {
   stations: Station[];
 }
 
+type ChannelFault =
+  { kind: "clock"; offset_s: number } | { kind: "reversed" } | { kind: "gain" | "dead"; ratio: number };
 interface Channel {
   id: string;
   state: "waiting" | "live" | "masked" | "silent";
   delay_s: number | null;
   near_miss: string | null;
+  fault: ChannelFault | null;
   records: number;
   duplicates: number;
   late: number;

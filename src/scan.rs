@@ -1,6 +1,8 @@
 //! Drives an engine over files.
 
-use aftermatch_core::{ChannelHealth, Segment, Time};
+use std::collections::BTreeMap;
+
+use aftermatch_core::{ChannelFault, ChannelHealth, ChannelId, Segment, Time};
 use aftermatch_engine::{Engine, Progress, Report};
 use aftermatch_formats::waveform::Archive;
 use anyhow::{Result, bail};
@@ -31,6 +33,7 @@ pub fn scan(
         }
         Ok(batch)
     };
+    let mut faults = BTreeMap::new();
     let mut batch = read_step()?;
     while let Some(time) = batch.last().map(|last| last.start) {
         for segment in batch {
@@ -45,13 +48,43 @@ pub fn scan(
         let (worked, next) = rayon::join(work, &mut read_step);
         worked?;
         batch = next?;
+        faults.extend(current_faults(engine));
         on_progress(time);
     }
     engine.finish().try_for_each(on_report)?;
     if archive.corrupt_records() > 0 {
         warn!("{} corrupt records were skipped", archive.corrupt_records());
     }
+    warn_of_faults(faults, &current_faults(engine));
     warn_of_unused_data(&engine.health())
+}
+
+fn current_faults(engine: &Engine) -> BTreeMap<ChannelId, ChannelFault> {
+    let channels = engine.health().into_iter();
+    channels.filter_map(|it| Some((it.id, it.fault?))).collect()
+}
+
+/// Names the faults that were `seen` during the scan, and those that stand at its end.
+fn warn_of_faults(
+    mut seen: BTreeMap<ChannelId, ChannelFault>,
+    standing: &BTreeMap<ChannelId, ChannelFault>,
+) {
+    seen.extend(standing.clone());
+    let line = |(id, fault): (&ChannelId, &ChannelFault)| {
+        let until = match standing.contains_key(id) {
+            true => "once that was known",
+            false => "until it was well again",
+        };
+        format!(
+            "{}; it was left out of locations and magnitudes {until}",
+            fault.describe(id)
+        )
+    };
+    let mut lines: Vec<_> = seen.iter().map(line).collect();
+    lines.dedup();
+    for line in lines {
+        warn!("{line}");
+    }
 }
 
 /// Names the channels that the scan could not use, in whole or in part.

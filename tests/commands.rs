@@ -278,7 +278,7 @@ fn capacity_needs_no_settings_file() {
 }
 
 #[test]
-fn init_sets_up_from_a_data_centre_with_one_sensor_a_station() {
+fn init_sets_up_from_a_data_centre_with_a_seismometer_and_an_accelerometer_at_a_station() {
     let (folder, mock) = (Folder::empty(), Mock::start());
     let init = |place: &str| format!("init --data-center {} --latitude {place}", mock.url());
     let fiji = init("-17 --longitude -179.95 --radius-km 40");
@@ -292,6 +292,7 @@ fn init_sets_up_from_a_data_centre_with_one_sensor_a_station() {
     );
     let channels = [
         ("XX.A..HNZ", 179.9),
+        ("XX.A.00.BHZ", 179.9),
         ("XX.A.00.HHZ", 179.9),
         ("XX.B..HNZ", -179.9),
         ("XX.C..HHZ", 170.0),
@@ -310,6 +311,7 @@ fn init_sets_up_from_a_data_centre_with_one_sensor_a_station() {
     assert_says(&folder.run(&fiji).stdout, &["2 stations", "0 earthquakes"]);
     let stations = folder.read("stations.csv");
     let rows = [
+        "XX,A,,HNZ,-17,179.9,12.0,2000-01-01T00:00:00.000000Z,",
         "XX,A,00,HHZ,-17,179.9,12.0,2000-01-01T00:00:00.000000Z,",
         "XX,B,,HNZ,-17,-179.9,12.0,2000-01-01T00:00:00.000000Z,",
     ];

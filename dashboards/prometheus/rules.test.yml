@@ -34,3 +34,14 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations: { summary: Only 50% of the channels are live. }
+  - name: a faulty channel is named with its kind of fault
+    interval: 1m
+    input_series:
+      - { series: 'aftermatch_channel_left_out{channel="a",kind="dead"}', values: 1x10 }
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: AftermatchSensorFault
+        exp_alerts:
+          - exp_labels: { severity: warning, channel: a, kind: dead }
+            exp_annotations:
+              summary: a is left out of events (dead); /readyz has the size of the fault.

@@ -43,6 +43,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The clock of {{ $labels.channel }} keeps jumping.
+      - alert: AftermatchSensorFault
+        expr: aftermatch_channel_left_out == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.channel }} is left out of events ({{ $labels.kind }}); /readyz has the size of the fault."
       - alert: AftermatchAlertsStuck
         expr: aftermatch_alerts_pending > 0
         for: 10m

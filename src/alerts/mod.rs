@@ -12,6 +12,7 @@ mod watcher;
 mod webhook;
 mod webhook_sender;
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -24,7 +25,7 @@ pub use webhook::Webhook;
 
 use crate::store::outbox::{Alert, Kind};
 use crate::store::{Error, Store};
-use aftermatch_core::{Event, SettingError, Time};
+use aftermatch_core::{Event, SettingError, StationId, Time};
 use watcher::AlertWatcher;
 use webhook_sender::WebhookSender;
 
@@ -108,10 +109,11 @@ impl Alerts {
 
     /// Starts the threads, which end when `stop` is cancelled. They need not be joined, because
     /// unfinished work stays in the store. `problems` returns the reasons why the monitor could not
-    /// detect an earthquake now.
+    /// detect an earthquake now, and `sensor_faults` the faults of each station that has any.
     pub fn start(
         self,
         problems: impl Fn() -> Vec<String> + Send + 'static,
+        sensor_faults: impl Fn() -> BTreeMap<StationId, Vec<String>> + Send + 'static,
         stop: &CancellationToken,
     ) -> std::io::Result<()> {
         let Self {
@@ -122,6 +124,7 @@ impl Alerts {
             spawn_loop("webhook", stop.clone(), move || webhook_sender.step())?;
         }
         spawn_loop("alerts", stop.clone(), move || {
+            watcher.check_sensors(&sensor_faults(), Time::now())?;
             let is_behind = watcher.step(&problems(), Time::now())?;
             Ok(if is_behind { Duration::ZERO } else { POLL })
         })

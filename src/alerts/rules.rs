@@ -1,7 +1,9 @@
 //! Decides whether a rule raises an alert, given the alerts that it has raised before. This module
 //! only reads the store.
 
-use aftermatch_core::{Action, Event, Flag, Time};
+use std::collections::BTreeMap;
+
+use aftermatch_core::{Action, Event, Flag, StationId, Time};
 
 use super::settings::{AlertSettings, Rule, Trigger};
 use crate::store::outbox::{AlertState, Kind, News};
@@ -34,7 +36,7 @@ impl RuleEvaluator<'_> {
             && news.age_s <= MAX_EVENT_AGE_S
             && (self.rule).covers(event.position(), event.magnitude, event.status);
         match self.rule.on {
-            Trigger::Blind => Ok(None),
+            Trigger::Blind | Trigger::Sensor => Ok(None),
             Trigger::Rate if is_candidate => self.evaluate_rate(event),
             Trigger::Rate => Ok(None),
             Trigger::Magnitude | Trigger::Repeater => match self.active_alert(event)? {
@@ -180,6 +182,56 @@ impl RuleEvaluator<'_> {
         let mut events = self.store.counted(from, to)?;
         events.retain(|it| self.rule.covers(it.position, it.magnitude, it.status));
         Ok(events.len() as f64)
+    }
+
+    /// Evaluates a `sensor` rule, and returns the first of the alerts that are due. Each station is a
+    /// cause of its own.
+    pub fn evaluate_sensors(
+        &self,
+        faults: &BTreeMap<StationId, Vec<String>>,
+        now: Time,
+    ) -> Result<Option<RuleOutcome>, Error> {
+        /// A fault may stand for any time.
+        const CENTURY_S: f64 = 100.0 * 365.0 * 86_400.0;
+        if self.rule.on != Trigger::Sensor {
+            return Ok(None);
+        }
+        let states = self.store.told_near(self.name, now, CENTURY_S)?;
+        for (station, faults) in faults {
+            let cause = station.to_string();
+            let is_suppressed = |state: &AlertState| {
+                state.cause == cause
+                    && (state.stands || now.seconds_since(state.time) < self.rule.cooldown_s())
+            };
+            if !states.iter().any(is_suppressed) {
+                let text = format!(
+                    "Left out of locations and magnitudes: {}",
+                    faults.join("; ")
+                );
+                return Ok(Some(RuleOutcome {
+                    state: AlertState {
+                        cause,
+                        ..new_state(now)
+                    },
+                    alert: Some((Kind::Sensor, text)),
+                }));
+            }
+        }
+        let has_ended = |state: &AlertState| {
+            state.stands
+                && (state.cause.parse())
+                    .is_ok_and(|station| !faults.contains_key::<StationId>(&station))
+        };
+        Ok(states.into_iter().find(has_ended).map(|state| RuleOutcome {
+            alert: Some((
+                Kind::Recovered,
+                format!("{} is no longer left out", state.cause),
+            )),
+            state: AlertState {
+                stands: false,
+                ..state
+            },
+        }))
     }
 
     /// Evaluates a `blind` rule. `problems` are the monitor's current problems, and `blind_s` is

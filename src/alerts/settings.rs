@@ -77,6 +77,7 @@ pub enum Trigger {
     Rate,
     Repeater,
     Blind,
+    Sensor,
 }
 
 /// Deserialises a map of tables whose names the user chooses.
@@ -153,7 +154,7 @@ impl Rule {
         self.cooldown_s.unwrap_or(match self.on {
             Trigger::Magnitude | Trigger::Repeater => 0.0,
             Trigger::Rate => self.window_s(),
-            Trigger::Blind => 600.0,
+            Trigger::Blind | Trigger::Sensor => 600.0,
         })
     }
 
@@ -174,7 +175,7 @@ impl Rule {
     fn validate(&self, table: &str) -> Result<(), SettingError> {
         let invalid =
             |key: &str, problem: &str| SettingError::invalid(format!("{table}.{key}"), problem);
-        let is_event_rule = self.on != Trigger::Blind;
+        let is_event_rule = !matches!(self.on, Trigger::Blind | Trigger::Sensor);
         let is_rate_rule = self.on == Trigger::Rate;
         for (key, value, range, applies) in [
             ("cooldown_s", self.cooldown_s, 0.0..=365.0 * DAY_S, true),
@@ -202,7 +203,12 @@ impl Rule {
                 self.window_s()..=720.0 * DAY_S,
                 is_rate_rule,
             ),
-            ("after_s", self.after_s, 1.0..=30.0 * DAY_S, !is_event_rule),
+            (
+                "after_s",
+                self.after_s,
+                1.0..=30.0 * DAY_S,
+                self.on == Trigger::Blind,
+            ),
         ] {
             match value {
                 Some(_) if !applies => {

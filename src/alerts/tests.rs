@@ -415,3 +415,30 @@ fn bad_settings_name_their_key_and_show_no_secret() {
         );
     }
 }
+
+#[test]
+fn a_faulty_station_alerts_once_and_again_when_it_is_back() {
+    let mut fixture = Fixture::new("rules.sensors = { on = 'sensor' }");
+    let fault = vec!["XX.A..HHZ is reversed".to_owned()];
+    let faulty = BTreeMap::from([("XX.A".parse().unwrap(), fault)]);
+    let well = BTreeMap::new();
+    for (faults, now_s, expected) in [
+        (&well, 0.0, &[][..]),
+        (&faulty, 10.0, &[Sensor]),
+        (&faulty, 20.0, &[]),
+        (&well, 30.0, &[Recovered]),
+        (&faulty, 609.0, &[]),
+        (&faulty, 610.0, &[Sensor]),
+    ] {
+        fixture.restart();
+        fixture
+            .alerts
+            .watcher
+            .check_sensors(faults, at(now_s))
+            .unwrap();
+        assert_eq!(fixture.step(&[], now_s), expected, "{now_s}");
+    }
+    let raised = fixture.raised();
+    assert!(raised[0].text.contains("XX.A..HHZ is reversed"));
+    assert_eq!(raised[1].follows.as_ref(), Some(&raised[0].id));
+}

@@ -3,9 +3,10 @@
 //! Each alert is saved in one transaction with its position in the change log. So after a crash no
 //! change is skipped, and none raises its alert twice.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use aftermatch_core::{Event, Time};
+use aftermatch_core::{Event, StationId, Time};
 use prometheus::IntCounterVec;
 
 use super::Sender;
@@ -44,7 +45,7 @@ impl AlertWatcher {
         // 1.
         use Kind::*;
         for kind in [
-            Magnitude, Rate, Repeater, Blind, Revised, Retracted, Recovered,
+            Magnitude, Rate, Repeater, Blind, Sensor, Revised, Retracted, Recovered,
         ] {
             raised.with_label_values(&[kind.to_string()]);
         }
@@ -58,6 +59,17 @@ impl AlertWatcher {
             saved_seq: seq,
             saved_at: Instant::now(),
             blind_since: None,
+        })
+    }
+
+    /// Evaluates the `faults` that each station has now.
+    pub fn check_sensors(
+        &mut self,
+        faults: &BTreeMap<StationId, Vec<String>>,
+        now: Time,
+    ) -> Result<(), Error> {
+        self.evaluate_rules(self.seq, None, |evaluator| {
+            evaluator.evaluate_sensors(faults, now)
         })
     }
 

@@ -1,5 +1,6 @@
 //! The monitor's status, and the routes for health, readiness and channels.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -101,6 +102,19 @@ impl Report {
         problems
     }
 
+    /// The faults that the earthquakes show, in words, for each station that has any.
+    pub fn sensor_faults(&self) -> BTreeMap<StationId, Vec<String>> {
+        let mut stations = BTreeMap::<_, Vec<_>>::new();
+        for channel in &self.status.channels {
+            if let Some(fault) = channel.fault {
+                let faults = stations.entry(channel.id.station.clone()).or_default();
+                faults.push(fault.describe(&channel.id));
+                faults.dedup();
+            }
+        }
+        stations
+    }
+
     /// The servers, stations and channels that are unavailable.
     fn degraded(&self) -> Vec<String> {
         let mut faults = Vec::new();
@@ -119,6 +133,7 @@ impl Report {
             };
             Some(format!("{} {fault}", channel.id))
         }));
+        faults.extend(self.sensor_faults().into_values().flatten());
         faults
     }
 }

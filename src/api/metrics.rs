@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use aftermatch_core::{Action, ChannelHealth, ChannelState};
+use aftermatch_core::{Action, ChannelFault, ChannelHealth, ChannelState};
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
@@ -109,6 +109,7 @@ pub async fn scrape_metrics(State(shared): State<Arc<Shared>>) -> impl IntoRespo
         (group.add(IntGauge::new("ready", help))).set(report.problems().is_empty().into());
         describe_sources(&group, &report.status.sources);
         describe_channels(&group, &report.status.channels);
+        describe_faults(&group, &report.status.channels);
         text += &group.text();
     }
     ([(CONTENT_TYPE, TEXT_FORMAT)], text)
@@ -159,6 +160,29 @@ fn describe_channels(group: &Group, channels: &[ChannelHealth]) {
         ] {
             counters.with_label_values(&[&id, kind]).inc_by(count);
         }
+    }
+}
+
+fn describe_faults(group: &Group, channels: &[ChannelHealth]) {
+    let help = "1 while the channel is left out for a fault that the earthquakes show.";
+    let left_out = group.gauges("channel_left_out", help, &["channel", "kind"]);
+    let help = "How late the waves are on a channel with a wrong clock.";
+    let offset = group.gauges("channel_clock_offset_seconds", help, &["channel"]);
+    let help = "A faulty channel's amplitudes over those expected; -1 if it is reversed.";
+    let gain = group.gauges("channel_gain_ratio", help, &["channel"]);
+    for channel in channels {
+        let id = channel.id.to_string();
+        for kind in ["clock", "reversed", "gain", "dead"] {
+            let has_it = channel.fault.is_some_and(|fault| fault.kind() == kind);
+            left_out.with_label_values(&[&id, kind]).set(has_it.into());
+        }
+        let Some(fault) = channel.fault else { continue };
+        let (gauges, size) = match fault {
+            ChannelFault::Clock { offset_s } => (&offset, offset_s),
+            ChannelFault::Reversed => (&gain, -1.0),
+            ChannelFault::Gain { ratio } | ChannelFault::Dead { ratio } => (&gain, ratio),
+        };
+        gauges.with_label_values(&[&id]).set(size);
     }
 }
 

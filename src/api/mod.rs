@@ -17,12 +17,14 @@ mod settings;
 mod stream;
 pub mod views;
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use aftermatch_core::StationId;
 use axum::Router;
 use axum::http::StatusCode;
 use tokio::net::TcpListener;
@@ -112,6 +114,12 @@ impl Service {
             .monitor
             .get()
             .map_or_else(Vec::new, |it| it.problems())
+    }
+
+    /// The faults that the earthquakes show, in words, for each station that has any.
+    pub fn sensor_faults(&self) -> BTreeMap<StationId, Vec<String>> {
+        let report = self.0.monitor.get();
+        report.map(|it| it.sensor_faults()).unwrap_or_default()
     }
 
     pub fn metrics(&self) -> &Metrics {

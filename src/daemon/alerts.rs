@@ -30,8 +30,15 @@ pub fn start(settings: Settings, service: &Service, stop: &CancellationToken) ->
         sender,
         metrics,
     )?;
-    let watched = service.clone();
-    (alerts.start(move || watched.problems(), stop)).context("cannot start the alerts")?;
+    let problems = {
+        let service = service.clone();
+        move || service.problems()
+    };
+    let sensor_faults = {
+        let service = service.clone();
+        move || service.sensor_faults()
+    };
+    (alerts.start(problems, sensor_faults, stop)).context("cannot start the alerts")?;
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
-use aftermatch_core::{ChannelHealth, ChannelId, ChannelState};
+use aftermatch_core::{ChannelFault, ChannelHealth, ChannelId, ChannelState};
 use aftermatch_seedlink::LinkStatus;
 use tracing::{info, warn};
 
@@ -68,7 +68,9 @@ impl UsableStations {
         let newest = self.arrivals.values().map(|&(_, when)| when).max()?;
         let wait = Duration::from_secs_f64(settings.source.max_wait_s).max(LONGEST_RECORD);
         let is_usable = |channel: &&ChannelHealth| {
-            channel.state == ChannelState::Live && self.arrivals[&channel.id].1 + wait >= newest
+            channel.state == ChannelState::Live
+                && !matches!(channel.fault, Some(ChannelFault::Dead { .. }))
+                && self.arrivals[&channel.id].1 + wait >= newest
         };
         let usable: HashSet<_> = channels
             .iter()
@@ -92,10 +94,12 @@ impl UsableStations {
 pub struct ChannelLog {
     states: HashMap<ChannelId, ChannelState>,
     near_misses: HashMap<ChannelId, ChannelId>,
+    faults: HashMap<ChannelId, ChannelFault>,
 }
 
 impl ChannelLog {
-    /// One line for each state that channels have entered, and one for each new near miss.
+    /// One line for each state that channels have entered, and one for each new near miss and
+    /// each fault that has begun or ended.
     pub fn lines(&mut self, channels: &[ChannelHealth]) -> Vec<LogLine> {
         let (mut entered, mut advice) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
         for channel in channels {
@@ -110,7 +114,10 @@ impl ChannelLog {
             {
                 advice.push(LogLine::Warning(near_miss_advice(id, other)));
             }
+            advice.extend(self.fault_line(channel));
         }
+        // The channels of a station share the line about its clock.
+        advice.dedup();
         let lines = entered.into_iter().map(|((is_bad, state), ids)| {
             let (count, all) = (ids.len(), channels.len());
             let more = if count > NAMED { ", ..." } else { "" };
@@ -124,6 +131,24 @@ impl ChannelLog {
             }
         });
         lines.chain(advice).collect()
+    }
+
+    fn fault_line(&mut self, channel: &ChannelHealth) -> Option<LogLine> {
+        let id = &channel.id;
+        let Some(fault) = channel.fault else {
+            let name = match self.faults.remove(id)? {
+                ChannelFault::Clock { .. } => id.station.to_string(),
+                _ => id.to_string(),
+            };
+            return Some(LogLine::Info(format!("{name} is no longer left out")));
+        };
+        let before = self.faults.insert(id.clone(), fault);
+        (before.map(|it| it.kind()) != Some(fault.kind())).then(|| {
+            let fault = fault.describe(id);
+            LogLine::Warning(format!(
+                "{fault}; it is left out of locations and magnitudes"
+            ))
+        })
     }
 }
 

@@ -34,6 +34,7 @@ pub enum Kind {
     Rate,
     Repeater,
     Blind,
+    Sensor,
     Revised,
     Retracted,
     Recovered,
@@ -43,7 +44,7 @@ pub enum Kind {
 /// What a rule last reported about one cause.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AlertState {
-    /// An event's id, or empty for a rule that has one cause at a time.
+    /// An event's or a station's id, or empty for a rule that has one cause at a time.
     pub cause: String,
     pub first_alert: String,
     /// The time from which the cool-down is counted.

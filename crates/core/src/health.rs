@@ -14,6 +14,8 @@ pub struct ChannelHealth {
     pub latest: Option<Time>,
     /// While it is not live: a channel that is arriving and may be this one under another name.
     pub near_miss: Option<ChannelId>,
+    /// What the earthquakes show to be wrong with it. It is left out of events while this stands.
+    pub fault: Option<ChannelFault>,
     pub records: u64,
     /// Records that only repeated samples already held.
     pub duplicates: u64,
@@ -39,6 +41,7 @@ impl ChannelHealth {
             state: ChannelState::Waiting,
             latest: None,
             near_miss: None,
+            fault: None,
             records: 0,
             duplicates: 0,
             late: 0,
@@ -63,4 +66,58 @@ pub enum ChannelState {
     Masked,
     /// It has fallen behind the network by more than the allowed wait.
     Silent,
+}
+
+/// A fault that the metadata does not declare, measured against the templates.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum ChannelFault {
+    /// The station's waves are dated this much too late, or too early if it is negative.
+    Clock {
+        offset_s: f64,
+    },
+    Reversed,
+    /// Its amplitudes are this many times those that the other stations predict.
+    Gain {
+        ratio: f64,
+    },
+    /// It sends only a little noise, which is this share of the predicted amplitudes.
+    Dead {
+        ratio: f64,
+    },
+}
+
+impl ChannelFault {
+    /// As in the JSON form.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Clock { .. } => "clock",
+            Self::Reversed => "reversed",
+            Self::Gain { .. } => "gain",
+            Self::Dead { .. } => "dead",
+        }
+    }
+
+    /// A sentence that names `channel`, or for a clock its whole station.
+    pub fn describe(&self, channel: &ChannelId) -> String {
+        match *self {
+            Self::Clock { offset_s } => {
+                let way = if offset_s > 0.0 { "late" } else { "early" };
+                let station = &channel.station;
+                format!(
+                    "{station} has a wrong clock: its waves are {:.2} s {way}",
+                    offset_s.abs()
+                )
+            }
+            Self::Reversed => format!("{channel} is reversed"),
+            Self::Gain { ratio } => {
+                format!("{channel} has {ratio:.3} times the gain that it had in the templates")
+            }
+            Self::Dead { ratio } => format!(
+                "{channel} is dead: it has only noise, at {:.2} % of the expected amplitude",
+                100.0 * ratio
+            ),
+        }
+    }
 }

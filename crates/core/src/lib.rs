@@ -34,7 +34,7 @@ pub use event::{
     Uncertainty,
 };
 pub use geo::{DEGREE_KM, EARTH_RADIUS_KM, Offset, Position};
-pub use health::{ChannelHealth, ChannelState};
+pub use health::{ChannelFault, ChannelHealth, ChannelState};
 pub use instrument::{Instrument, Quantity};
 pub use inventory::{Inventory, Site};
 pub use network::{Aliases, Network};

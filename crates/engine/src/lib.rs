@@ -12,6 +12,7 @@ mod config;
 mod correlate;
 mod delay_bound;
 pub mod detect;
+mod diagnosis;
 mod events;
 pub mod magnitude;
 pub mod masters;

@@ -26,5 +26,6 @@ export function stationHealth(stations, channels) {
 function stateOf(channels) {
   const live = channels.filter((channel) => channel.state === "live").length;
   if (channels.length === 0) return "unmonitored";
-  return live === channels.length ? "live" : live ? "impaired" : "down";
+  const isSound = channels.every((channel) => !channel.fault);
+  return live === channels.length && isSound ? "live" : live ? "impaired" : "down";
 }

@@ -14,7 +14,21 @@ const STATES = { silent: "bad", waiting: "bad", masked: "warn", live: "good" };
 const STATION_ORDER = ["down", "impaired", "live", "unmonitored"];
 
 /** @param {Channel} channel */
-const rank = (channel) => Object.keys(STATES).indexOf(channel.state);
+const rank = (channel) => 2 * Object.keys(STATES).indexOf(channel.state) + (channel.fault ? 0 : 1);
+
+/** @param {ChannelFault} fault */
+function describe(fault) {
+  switch (fault.kind) {
+    case "clock":
+      return `clock ${fixed(Math.abs(fault.offset_s), 2)} s ${fault.offset_s > 0 ? "late" : "early"}`;
+    case "reversed":
+      return "reversed";
+    case "gain":
+      return `gain × ${fixed(fault.ratio, 2)}`;
+    case "dead":
+      return `dead, ${fixed(100 * fault.ratio, 2)} % of its amplitude`;
+  }
+}
 
 /** @param {number | null} seconds */
 const delay = (seconds) =>
@@ -44,7 +58,13 @@ const CHANNELS = [
     class: "text",
     key: rank,
     cell: (c) =>
-      make("span", {}, badge(c.state, STATES[c.state]), c.near_miss && ` Is it now ${c.near_miss}?`),
+      make(
+        "span",
+        {},
+        badge(c.state, STATES[c.state]),
+        c.fault && ` Left out: ${describe(c.fault)}.`,
+        c.near_miss && ` Is it now ${c.near_miss}?`,
+      ),
   },
   {
     title: "Delay",
@@ -86,6 +106,7 @@ function card({ id, site, channels, state }) {
   const delays = channels.flatMap((channel) => channel.delay_s ?? []);
   const chips = channels.map((channel) => {
     const name = channel.id.slice(id.length + 1).replace(/^\./, "");
+    if (channel.fault && channel.state === "live") return badge(`${name} ${describe(channel.fault)}`, "warn");
     return badge(channel.state === "live" ? name : `${name} ${channel.state}`, STATES[channel.state]);
   });
   return make(

@@ -17,6 +17,7 @@ fn monitor(connected: bool, state: ChannelState) -> MonitorStatus {
             state,
             latest,
             near_miss: None,
+            fault: None,
             records: 1,
             duplicates: 2,
             late: 3,

@@ -1,6 +1,6 @@
 //! Setting up from a data centre's services, a point and a radius.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use aftermatch_core::{Position, Site, Time};
@@ -99,7 +99,7 @@ pub fn add_services(
             "the data centre has no running seismometer within {radius_km} km; check the point, or widen --radius-km"
         );
         draft.attach("network.stations", STATIONS_FILE, stations_csv(&sites));
-        notes.push(format!("{STATIONS_FILE} has the best running sensor of {stations} stations; remove those that your SeedLink server lacks"));
+        notes.push(format!("{STATIONS_FILE} has the best running seismometer and accelerometer of {stations} stations; remove those that your SeedLink server lacks"));
     }
     let days = settings.agency.days;
     let start = now.plus_seconds(-days * 86_400.0);
@@ -118,26 +118,31 @@ pub fn add_services(
     Ok(notes)
 }
 
-/// Every epoch of one sensor at each station, and the number of stations. A second sensor at one
-/// place would cost as much as the first, and add little.
+/// Every epoch of the best seismometer and the best accelerometer at each station, and the number of
+/// stations. Templates use the accelerometer when the seismometer clips or stops.
 fn best_sensors(mut sites: Vec<Site>, now: Time) -> (Vec<Site>, usize) {
     let sensor = |site: &Site| {
         let channel = site.channel.as_ref()?;
         let rank = SENSORS
             .iter()
             .position(|sensor| channel.code.starts_with(sensor))?;
-        Some((rank, channel.location.clone()))
+        let is_accelerometer = SENSORS[rank].ends_with('N');
+        Some((
+            (site.station.clone(), is_accelerometer),
+            (rank, channel.location.clone()),
+        ))
     };
     let mut best = BTreeMap::new();
     for site in sites.iter().filter(|site| site.epoch.contains(&now)) {
-        if let Some(sensor) = sensor(site) {
-            let kept = best.entry(site.station.clone()).or_insert(sensor.clone());
+        if let Some((group, sensor)) = sensor(site) {
+            let kept = best.entry(group).or_insert(sensor.clone());
             *kept = sensor.min(kept.clone());
         }
     }
-    sites.retain(|site| sensor(site).is_some_and(|it| best.get(&site.station) == Some(&it)));
+    sites.retain(|site| sensor(site).is_some_and(|(group, it)| best.get(&group) == Some(&it)));
     sites.sort_by_key(|site| (site.channel.clone(), site.epoch.start));
     // Two rows for one epoch must not disagree.
     sites.dedup_by(|a, b| (&a.channel, &a.epoch) == (&b.channel, &b.epoch));
-    (sites, best.len())
+    let stations: BTreeSet<_> = best.keys().map(|(station, _)| station).collect();
+    (sites, stations.len())
 }

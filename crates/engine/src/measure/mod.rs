@@ -40,6 +40,8 @@ pub struct Measured {
     pub event: Event,
     /// For each virtual station, the grid position at which its window starts.
     pub starts: Vec<f64>,
+    /// Where the origin alone puts each of them.
+    pub predicted: Vec<f64>,
     /// Its waves stand above the noise, but the template explains little of them.
     pub is_poor_match: bool,
 }
@@ -92,6 +94,7 @@ pub fn measure(
     let mut starts: Vec<f64> = (0..traces.len())
         .map(|number| solution.start(candidate, number))
         .collect();
+    let predicted = starts.clone();
     let silent = match candidate.is_picked() {
         true => silent_traces(candidate, &traces, &starts, data, config),
         false => Vec::new(),
@@ -191,6 +194,7 @@ pub fn measure(
     Some(Measured {
         event,
         starts,
+        predicted,
         is_poor_match: sizes.likeness.is_some_and(|it| it < POOR_LIKENESS),
     })
 }

@@ -13,6 +13,7 @@ use super::search::{Matchers, NO_FRONTIER, WARM_UP_SAMPLES};
 use super::{Detection, Progress, Report, Setup, Step};
 use crate::correlate::efficient_lags;
 use crate::detect::{BLOCK, Candidate, ChannelSpectra, DetectionSettings, Matcher, NOISE_MEMORY};
+use crate::diagnosis;
 use crate::resolve::{Context, Resolver};
 use crate::signal::{SampleGrid, median};
 use crate::templates::Bank;
@@ -146,7 +147,7 @@ impl Engine {
             matchers.change(&added, &removed, config, start);
         }
         self.history = self.history.max(self.history_needed());
-        let capacity = 2 * self.longest_step() + self.history;
+        let capacity = 2 * self.longest_step() + self.history + diagnosis::memory(config);
         self.inputs.grow(&setup, capacity as usize, start);
         self.positions.grow(&setup, start);
         if let Some(finisher) = &mut self.finisher {
@@ -408,7 +409,9 @@ impl Engine {
             Some(finisher) if self.setup.channel_index.channels.is_empty() => {
                 finisher.health(self.horizon())
             }
-            _ => self.inputs.health(&self.setup, self.horizon()),
+            _ => self
+                .inputs
+                .health(&self.setup, self.horizon(), self.resolver.diagnosis()),
         }
     }
 
@@ -514,8 +517,8 @@ impl Engine {
 
     /// Whether the last data has passed through every stage.
     fn is_drained(&self) -> bool {
-        let drained =
-            |latest| Some(self.grid().index(latest) + self.history) < self.ring_position();
+        let kept = self.history + diagnosis::memory(&self.setup.config);
+        let drained = |latest| Some(self.grid().index(latest) + kept) < self.ring_position();
         self.inputs.latest().is_none_or(drained)
     }
 

@@ -8,6 +8,7 @@ use aftermatch_core::{ChannelHealth, ChannelId, ChannelState, Event, Segment, Ti
 use rayon::prelude::*;
 
 use super::Setup;
+use crate::diagnosis::Diagnosis;
 use crate::measure::Samples;
 use crate::motion::{Channels, Timeline};
 use crate::signal::{Admission, ClockWatch, Conditioner, Release, Reorder, SampleGrid};
@@ -205,7 +206,12 @@ impl Inputs {
     /// The health of each channel, sorted by id. A channel whose data ends before `horizon` is
     /// silent. A channel that has been retired, or is a second choice and has sent nothing, is left
     /// out.
-    pub fn health(&self, setup: &Setup, horizon: Time) -> Vec<ChannelHealth> {
+    pub fn health(
+        &self,
+        setup: &Setup,
+        horizon: Time,
+        diagnosis: &Diagnosis,
+    ) -> Vec<ChannelHealth> {
         let now = self.latest().unwrap_or(Time::MAX).plus_seconds(-1.0);
         let index = setup.config.preprocessor.grid.index(now);
         let preferred: BTreeSet<_> = self
@@ -223,7 +229,18 @@ impl Inputs {
         let mut health: Vec<_> = inputs
             .map(|(id, input)| input.health(id, horizon))
             .collect();
+        // A fault of a component is put down to the channel that weighs most in it.
+        let sensor_faults: BTreeMap<_, _> = diagnosis
+            .sensor_faults()
+            .map(|(number, fault)| (self.components[number].preferred(index)[0], fault))
+            .collect();
+        let clock_faults: BTreeMap<_, _> = diagnosis
+            .clock_faults()
+            .map(|(number, fault)| (&setup.channel_index.stations[number].0, fault))
+            .collect();
         for channel in &mut health {
+            let clock_fault = clock_faults.get(&channel.id.station);
+            channel.fault = clock_fault.or(sensor_faults.get(&channel.id)).copied();
             if matches!(channel.state, ChannelState::Waiting | ChannelState::Silent) {
                 let mut unknown = self.unknown_channels.iter();
                 channel.near_miss = unknown
@@ -250,6 +267,7 @@ impl Input {
             },
             latest: self.latest,
             near_miss: None,
+            fault: None,
             records: self.records,
             duplicates: self.duplicates,
             late: self.late,

@@ -19,6 +19,7 @@ use aftermatch_core::{Event, Flag, Method, VelocityModel};
 use rayon::prelude::*;
 
 use crate::detect::{self, Candidate, DetectorConfig, Master, SLOT};
+use crate::diagnosis::{Diagnosis, SoundChannels, silent_channels};
 use crate::measure::{Measured, Samples, measure, rounded_rate};
 use crate::signal::median;
 use crate::templates::ChannelIndex;
@@ -56,6 +57,7 @@ pub struct Resolver {
     /// Of recent events.
     claims: VecDeque<Claims>,
     subtracted: Subtracted,
+    diagnosis: Diagnosis,
     /// All settled candidates before this grid index have been handed in.
     frontier: i64,
 }
@@ -69,6 +71,7 @@ impl Default for Resolver {
             pool: Pool::default(),
             claims: VecDeque::new(),
             subtracted: Subtracted::default(),
+            diagnosis: Diagnosis::default(),
             frontier: i64::MIN / 2,
         }
     }
@@ -119,6 +122,10 @@ impl Resolver {
         self.pool.earliest().unwrap_or(self.frontier) - (1 + i64::from(GENERATIONS)) * self.reach
     }
 
+    pub fn diagnosis(&self) -> &Diagnosis {
+        &self.diagnosis
+    }
+
     /// Takes what the detectors found in complete time, and in time that is still filling.
     pub fn take(&mut self, settled: Vec<Candidate>, early: Vec<Candidate>) {
         self.incoming.extend(settled.into_iter().map(Entry::new));
@@ -138,6 +145,8 @@ impl Resolver {
         let complete = self.incoming.take_before(frontier);
         self.admit(complete, context.config);
         let events = self.decide(context);
+        self.diagnosis
+            .advance(self.settled(), context.data, context.config);
         let forgotten = self.settled() - memory;
         self.claims.retain(|claims| claims.peak as i64 >= forgotten);
         self.subtracted.forget_before(forgotten);
@@ -156,6 +165,7 @@ impl Resolver {
             frontier: i64::MAX / 2,
             ..self.clone()
         };
+        draft.diagnosis.freeze();
         let waiting = [
             draft.incoming.take_before(i64::MAX),
             draft.early.take_before(i64::MAX),
@@ -180,6 +190,10 @@ impl Resolver {
     fn decide<S: Samples>(&mut self, context: &Context<'_, S>) -> Vec<Event> {
         let mut events = Vec::new();
         while let Some(choice) = self.pool.next_choice(self.reach, MAX_MOVES, self.frontier) {
+            if let Some(next) = self.pool.best_of(choice.bucket) {
+                self.diagnosis
+                    .advance(next.peak as i64, context.data, context.config);
+            }
             let mut later_claims = VecDeque::new();
             if let Some(bucket) = choice.better {
                 let better = self.pool.best_of(bucket);
@@ -199,6 +213,9 @@ impl Resolver {
                 continue;
             };
             let Context { data, config, .. } = *context;
+            let residual = self.subtracted.residual(data);
+            self.diagnosis
+                .observe(&winner.candidate, &measured, &residual, config);
             self.subtracted.subtract(&winner.candidate, &measured, data);
             self.claims
                 .push_back(Claims::new(&winner.candidate, &measured, context));
@@ -247,6 +264,11 @@ impl Resolver {
         }
 
         let residual = self.subtracted.residual(data);
+        let mut left_out = self.diagnosis.left_out(candidate, channel_index);
+        let sound = SoundChannels {
+            data: &residual,
+            left_out: &left_out,
+        };
         let lost = claims::lost(&self.claims, candidate);
         let stations = candidate
             .master
@@ -259,7 +281,7 @@ impl Resolver {
             .filter_map(|((station, hit), is_lost)| Some((station, hit.filter(|_| !is_lost)?)))
             .collect();
         let needed = config.needed_sigmas(candidate);
-        let sigmas = significance::sigmas(candidate, &unclaimed, needed, &residual, config)?;
+        let sigmas = significance::sigmas(candidate, &unclaimed, needed, &sound, config)?;
         let overlaps = self.subtracted.touches(candidate);
         if (overlaps || lost.contains(&true))
             && !side_lobes::is_independent_event(candidate, &unclaimed, &residual)
@@ -267,7 +289,16 @@ impl Resolver {
             return None;
         }
 
-        let mut measured = measure(candidate, &residual, config, channel_index)?;
+        let mut measured = measure(candidate, &sound, config, channel_index)?;
+        let silent = silent_channels(candidate, &measured, &sound);
+        if !silent.is_empty() {
+            left_out.extend(silent);
+            let sound = SoundChannels {
+                data: &residual,
+                left_out: &left_out,
+            };
+            measured = measure(candidate, &sound, config, channel_index).unwrap_or(measured);
+        }
         if claims::is_same_energy(&self.claims, candidate, &measured, config) {
             return None;
         }

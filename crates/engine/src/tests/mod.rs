@@ -4,6 +4,7 @@ mod aftershocks;
 mod arrival;
 mod backprojection;
 mod changes;
+mod diagnosis;
 mod experiments;
 mod faults;
 mod instruments;
