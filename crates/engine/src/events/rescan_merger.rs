@@ -122,13 +122,20 @@ impl RescanMerger {
             // The live search has yet to finish with it.
             Status::Preliminary => false,
             _ if old.method == Method::Catalog => true,
-            _ if self.retried.contains(&old.id) && new.template == old.template => {
-                differs(new, &old.unrefined())
+            // The search has weighed the old solution against the new one.
+            _ if self.retried.contains(&old.id) => {
+                let is_comparable = new.template == old.template
+                    || evidence(new) > COMPARABLE_EVIDENCE * evidence(old);
+                is_comparable && differs(new, &old.unrefined())
             }
             _ => evidence(new) > evidence(old),
         }
     }
 }
+
+/// Subtracting its neighbours with other templates can lower the evidence for an event, but not to
+/// this share of what it was.
+const COMPARABLE_EVIDENCE: f64 = 0.5;
 
 /// What is kept of an event that the search has found.
 struct Strength {
