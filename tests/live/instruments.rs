@@ -9,13 +9,88 @@ use crate::support::{Folder, Process, reference, seconds};
 
 /// The events of a scan of one of the reference data's `faults`, which a replay must give too.
 fn events_of(fault: &str) -> Vec<Value> {
+    outcome_of(fault).events
+}
+
+struct Outcome {
+    events: Vec<Value>,
+    scan_log: String,
+    /// It is still running, at the end of the replay.
+    monitor: Process,
+    _folder: Folder,
+}
+
+fn outcome_of(fault: &str) -> Outcome {
     let folder = Folder::with_settings(reference(&format!("faults/{fault}/monitor.toml")));
     let waveforms = reference(&format!("faults/{fault}/waveforms"));
     let mut scan = folder.command("scan --format jsonl --data-dir scanned");
     scan.arg(&waveforms);
-    let events = Process::spawn(scan).exits(0).json_lines();
-    assert_replay_gives(&folder, waveforms, &events);
-    events
+    let output = Process::spawn(scan).exits(0);
+    let events = output.json_lines();
+    let (monitor, _) = assert_replay_gives(&folder, waveforms, &events);
+    Outcome {
+        events,
+        scan_log: output.stderr,
+        monitor,
+        _folder: folder,
+    }
+}
+
+/// Asserts 16 events or more, none false, and all of the right size. Returns the channels that the
+/// monitor names, after checking that its log and the scan's both have `words`.
+fn assert_diagnosed(fault: &str, words: &str) -> (Vec<Value>, Outcome) {
+    let outcome = outcome_of(fault);
+    let truth = read_catalog(&reference(&format!("faults/{fault}/truth.csv")))
+        .unwrap()
+        .events;
+    assert!(outcome.events.len() >= 16, "{}", outcome.events.len());
+    for event in &outcome.events {
+        let is_same =
+            |it: &&KnownEvent| (it.time.nanos() as f64 / 1e9 - seconds(&event["time"])).abs() < 0.5;
+        let known = truth
+            .iter()
+            .find(is_same)
+            .expect("a false event")
+            .magnitude
+            .unwrap();
+        // The smallest events are under the noise, and their magnitudes are upper bounds.
+        let tolerance = if known > 1.0 { 0.05 } else { 0.3 };
+        assert!(
+            (event["magnitude"].as_f64().unwrap() - known).abs() < tolerance,
+            "{known}: {event}"
+        );
+    }
+    assert!(outcome.scan_log.contains(words), "{}", outcome.scan_log);
+    outcome.monitor.logs(words);
+    let mut channels = outcome.monitor.json("/api/v1/channels")["channels"]
+        .as_array()
+        .unwrap()
+        .clone();
+    channels.retain(|it| !it["fault"].is_null());
+    (channels, outcome)
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn dead_sensors_are_named_and_the_others_size_the_events() {
+    let (named, _) = assert_diagnosed("dead-sensors", "is dead");
+    assert!(
+        named.len() == 9 && named.iter().all(|it| it["fault"]["kind"] == "dead"),
+        "{named:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn a_late_station_is_named_and_makes_no_false_event() {
+    let (named, outcome) = assert_diagnosed("clock-ghosts", "has a wrong clock");
+    assert_eq!(named.len(), 3);
+    for channel in named {
+        let offset_s = channel["fault"]["offset_s"].as_f64().unwrap();
+        assert!((offset_s - 18.0).abs() < 0.05, "{channel}");
+        let series = format!("channel_clock_offset_seconds{{channel={}}}", channel["id"]);
+        assert_eq!(outcome.monitor.metric(&series), offset_s);
+    }
 }
 
 /// Undisturbed, the set gives 19 of its 21 earthquakes, a median 0.02 km off, and its M 1.76 as 1.78.

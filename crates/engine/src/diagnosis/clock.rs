@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use aftermatch_core::ChannelFault;
 
-use super::comparison::{Comparison, MATCHING_CC, in_place_lags};
+use super::comparison::{Comparison, TIMING_CC, in_place_lags};
 
 use crate::correlate::correlation;
 use crate::detect::{Candidate, DetectorConfig, Master};
@@ -90,7 +90,7 @@ impl OffsetSearch {
             let around = lag.saturating_sub(3 * near)..(lag + 3 * near + 1).min(ccs.len());
             ccs[around].iter().all(|&cc| cc <= ccs[lag])
         };
-        let peaks = (1..ccs.len() - 1).filter(|&lag| ccs[lag] >= MATCHING_CC);
+        let peaks = (1..ccs.len() - 1).filter(|&lag| ccs[lag] >= TIMING_CC);
         let mut peaks: Vec<_> = peaks.filter(is_main_lobe).filter_map(with_score).collect();
         if peaks
             .iter()

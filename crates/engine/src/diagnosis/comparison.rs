@@ -15,6 +15,8 @@ use crate::templates::{VirtualStation, Window};
 
 /// A channel shows an earthquake clearly from this CC on.
 pub const MATCHING_CC: f64 = 0.6;
+/// A lower CC serves for a clock, since chance does not repeat one offset out of two minutes.
+pub const TIMING_CC: f64 = 0.35;
 /// In a narrow band, noise reaches that CC, so a match must also be this many of its standard
 /// deviations high.
 const MATCHING_SIGMAS: f64 = 3.5;
@@ -82,19 +84,20 @@ struct WindowRecord {
 
 impl Comparison {
     /// `None` unless two stations, and half of those that are not known to be faulty, are clear.
-    /// `is_faulty` takes the bank's numbers of a station and a channel.
+    /// A channel matches from `least_cc` on. `is_faulty` takes the bank's numbers of a station and a channel.
     pub fn of(
         winner: &Candidate,
         measured: &Measured,
         data: &impl Samples,
         config: &DetectorConfig,
+        least_cc: f64,
         is_faulty: impl Fn(usize, usize) -> bool,
     ) -> Option<Self> {
         // Most events are too weak, and this spares them the work.
         let matches = measured.event.picks.iter().flat_map(|pick| &pick.channels);
-        matches.filter(|it| it.cc >= MATCHING_CC).nth(1)?;
+        matches.filter(|it| it.cc >= least_cc).nth(1)?;
 
-        let stations = station_records(winner, measured, data, config);
+        let stations = station_records(winner, measured, data, config, least_cc);
         let mut sound_stations = 0;
         let mut sizes = Vec::new();
         for station in &stations {
@@ -166,6 +169,7 @@ fn station_records(
     measured: &Measured,
     data: &impl Samples,
     config: &DetectorConfig,
+    least_cc: f64,
 ) -> Vec<StationRecord> {
     let near = in_place_lags(config, winner.band);
     let mut stations = BTreeMap::<usize, BTreeMap<usize, Vec<WindowRecord>>>::new();
@@ -180,7 +184,7 @@ fn station_records(
     let record = |(number, channels): (usize, BTreeMap<usize, Vec<WindowRecord>>)| StationRecord {
         number,
         channels: (channels.iter())
-            .map(|(&channel, windows)| ChannelRecord::new(channel, windows, sigma))
+            .map(|(&channel, windows)| ChannelRecord::new(channel, windows, least_cc, sigma))
             .collect(),
     };
     stations.into_iter().map(record).collect()
@@ -188,12 +192,12 @@ fn station_records(
 
 impl ChannelRecord {
     /// `sigma` is the standard deviation of one window's CC in noise.
-    fn new(number: usize, windows: &[WindowRecord], sigma: f64) -> Self {
+    fn new(number: usize, windows: &[WindowRecord], least_cc: f64, sigma: f64) -> Self {
         let count = windows.len() as f64;
         let mean = |of: fn(&WindowRecord) -> f64| windows.iter().map(of).sum::<f64>() / count;
         let peak = mean(|it| it.peak);
         let trough = mean(|it| it.trough);
-        let least = MATCHING_CC
+        let least = least_cc
             .max(MATCHING_SIGMAS * sigma / count.sqrt())
             .max(mean(|it| it.beside));
         let shape = if peak >= least.max(trough) {

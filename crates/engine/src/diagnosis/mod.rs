@@ -20,8 +20,8 @@ use crate::measure::{Measured, Samples};
 use crate::templates::ChannelIndex;
 use clock::OffsetSearch;
 pub use clock::memory;
-use comparison::Comparison;
 pub use comparison::silent_channels;
+use comparison::{Comparison, MATCHING_CC, TIMING_CC};
 use history::{History, Sign};
 pub use sound::SoundChannels;
 
@@ -88,13 +88,17 @@ impl Diagnosis {
             return;
         }
         let is_faulty = |station, channel| self.is_faulty(station, channel);
-        let Some(comparison) = Comparison::of(winner, measured, data, config, is_faulty) else {
+        let compare =
+            |least_cc| Comparison::of(winner, measured, data, config, least_cc, is_faulty);
+        let Some(comparison) = compare(TIMING_CC) else {
             return;
         };
-        for station in &comparison.stations {
-            for (channel, sign) in comparison.signs(station) {
+        if let Some(clear) = compare(MATCHING_CC) {
+            for (channel, sign) in clear.stations.iter().flat_map(|it| clear.signs(it)) {
                 self.sensors.entry(channel).or_default().add(sign);
             }
+        }
+        for station in &comparison.stations {
             let is_own = |search: &OffsetSearch| search.station == station.number;
             if station.is_clear() {
                 self.searches.retain(|search| !is_own(search));
