@@ -4,8 +4,12 @@ use aftermatch_core::{KnownEvent, Position};
 use aftermatch_formats::text::read_catalog;
 use serde_json::Value;
 
-use crate::stream::assert_replay_gives;
-use crate::support::{Folder, Process, reference, seconds};
+use crate::data_time_s;
+use crate::support::{Folder, Process, difference, eventually, reference, seconds};
+
+/// An event's windows end within this long. Live, one that the data's end cuts short stays
+/// preliminary.
+const WINDOWS_END_S: f64 = 15.0;
 
 /// The events of a scan of one of the reference data's `faults`, which a replay must give too.
 fn events_of(fault: &str) -> Vec<Value> {
@@ -27,7 +31,15 @@ fn outcome_of(fault: &str) -> Outcome {
     scan.arg(&waveforms);
     let output = Process::spawn(scan).exits(0);
     let events = output.json_lines();
-    let (monitor, _) = assert_replay_gives(&folder, waveforms, &events);
+    let replay = folder.replay(waveforms, 100);
+    let monitor = folder.monitor(&[&replay], "--data-dir live");
+    monitor.logs("the data has stopped");
+    let complete_before_s = data_time_s(&monitor) - WINDOWS_END_S;
+    let complete = |mut events: Vec<Value>| {
+        events.retain(|event| seconds(&event["time"]) < complete_before_s);
+        events
+    };
+    eventually(|| difference(&complete(monitor.events()), &complete(events.clone())));
     Outcome {
         events,
         scan_log: output.stderr,

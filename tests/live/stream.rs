@@ -25,7 +25,7 @@ fn assert_ends_with(monitor: &Process, follower: &mut Follower, expected: &[Valu
 }
 
 /// Monitors a replay to its end, and returns the monitor with the changes that it made.
-pub fn assert_replay_gives(
+fn assert_replay_gives(
     folder: &Folder,
     waveforms: impl AsRef<Path>,
     expected: &[Value],

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use aftermatch_core::ChannelFault;
 
 use super::comparison::{Comparison, TIMING_CC, in_place_lags};
-
 use crate::correlate::correlation;
 use crate::detect::{Candidate, DetectorConfig, Master};
 use crate::measure::{Measured, Samples};

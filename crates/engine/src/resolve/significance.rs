@@ -93,14 +93,17 @@ fn by_station<'a>(
     sums
 }
 
-/// The stack's height when its best stations are capped, divided by [`CAPPED_SHARE`]. Fewer than
-/// six stations give few chance pairs, so only their best is capped. With a `min_stations` of 1,
+/// The stack's height when its best stations are capped, divided by [`CAPPED_SHARE`]. Up to six
+/// stations give few chance pairs, and must still detect with half of them dead, so only their best
+/// is capped. With a `min_stations` of 1,
 /// none is.
 fn capped_sigmas(stations: &[StationSum], min_stations: usize) -> f64 {
     let height = |it: &StationSum| it.cc / it.variance.sqrt();
     let mut heights: Vec<f64> = stations.iter().map(height).collect();
     heights.sort_by(|a, b| b.total_cmp(a));
-    let rank = (stations.len() / 2).clamp(2, CAP_RANK).min(min_stations);
+    let rank = (stations.len().saturating_sub(1) / 2)
+        .clamp(2, CAP_RANK)
+        .min(min_stations);
     let Some(&cap) = heights.get(rank - 1).or(heights.last()) else {
         return 0.0;
     };
