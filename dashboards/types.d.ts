@@ -61,6 +61,9 @@ interface Origin extends Position {
 
 interface FullEvent extends Brief, Origin {
   revision: number;
+  magnitude_type?: "Mrel" | "ML" | null;
+  magnitude_local?: number | null;
+  supporting_stations?: number;
   mad_ratio: number;
   threshold_cc?: number;
   method: string;
@@ -103,8 +106,9 @@ interface Surface {
 interface Evidence {
   rate_hz: number;
   channels: ChannelEvidence[];
-  stack: Trace;
-  surface: Surface;
+  /** Both are null without a template. */
+  stack: Trace | null;
+  surface: Surface | null;
 }
 
 interface Station extends Position {
@@ -147,7 +151,12 @@ interface Source {
 }
 interface Health {
   channels: Channel[];
-  monitor: { data_time: string | null; sources: Source[]; problems: string[] } | null;
+  monitor: {
+    data_time: string | null;
+    sources: Source[];
+    problems: string[];
+    shaking: { text: string }[];
+  } | null;
 }
 
 interface Template extends Position {

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use aftermatch_core::Network;
+use aftermatch_engine::shaking::Shaking;
 use aftermatch_engine::templates::Bank;
 use aftermatch_engine::{Engine, EngineMode};
 use aftermatch_formats::text::Catalog;
@@ -51,6 +52,23 @@ impl Project {
             [] => inputs::waveforms(&self.settings),
             _ => Ok(Archive::open(paths)?),
         }
+    }
+
+    /// Those of `found` that no stored event explains, with one entry for the same waves.
+    pub fn unexplained(&self, found: &[Shaking]) -> Result<Vec<Shaking>> {
+        let mut unexplained: Vec<Shaking> = Vec::new();
+        for shaking in found {
+            let times = shaking.origin_times();
+            let events = self.store.between(times.start, times.end)?;
+            if !events
+                .iter()
+                .any(|it| shaking.is_explained_by(it, &self.network))
+            {
+                unexplained.pop_if(|last| last.is_same_as(shaking.time));
+                unexplained.push(shaking.clone());
+            }
+        }
+        Ok(unexplained)
     }
 
     /// An engine that searches files with `bank`.

@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 
 use aftermatch_core::{ChannelFault, ChannelHealth, ChannelId, Segment, Time};
+use aftermatch_engine::shaking::ShakingWatch;
 use aftermatch_engine::{Engine, Progress, Report};
 use aftermatch_formats::waveform::Archive;
 use anyhow::{Result, bail};
 use tracing::warn;
 
-/// Runs all of `archive` through `engine`. `on_progress` receives the data time reached.
+/// Runs all of `archive` through `engine` and `watch`. `on_progress` receives the data time reached.
 pub fn scan(
     engine: &mut Engine,
     archive: &Archive,
+    mut watch: Option<&mut ShakingWatch>,
     mut on_report: impl FnMut(Report) -> Result<()> + Send,
     on_progress: impl Fn(Time),
 ) -> Result<()> {
@@ -36,6 +38,12 @@ pub fn scan(
     let mut faults = BTreeMap::new();
     let mut batch = read_step()?;
     while let Some(time) = batch.last().map(|last| last.start) {
+        if let Some(watch) = &mut watch {
+            for segment in &batch {
+                watch.handle_record(segment, &engine.setup().network);
+            }
+            watch.advance(time);
+        }
         for segment in batch {
             engine.handle_record(segment);
         }
@@ -52,6 +60,9 @@ pub fn scan(
         on_progress(time);
     }
     engine.finish().try_for_each(on_report)?;
+    if let Some(watch) = watch {
+        watch.advance(Time::MAX);
+    }
     if archive.corrupt_records() > 0 {
         warn!("{} corrupt records were skipped", archive.corrupt_records());
     }
@@ -106,6 +117,9 @@ fn warn_of_unused_data(channels: &[ChannelHealth]) -> Result<()> {
         if clipped_samples + flat_samples > 0 {
             warn!("{id}: {clipped_samples} samples were clipped and {flat_samples} were flat");
         }
+    }
+    if channels.is_empty() {
+        bail!("the waveforms have no usable channel of the stations in network.stations");
     }
     if channels.iter().all(|channel| channel.records == 0) {
         bail!(

@@ -8,6 +8,9 @@ pub mod support;
 use std::fs;
 use std::process::Command;
 
+use aftermatch_core::Time;
+use aftermatch_formats::waveform::{Archive, miniseed};
+
 use fdsn::{Mock, MockChannel};
 use support::{Folder, Process, eventually, seconds};
 
@@ -400,5 +403,27 @@ fn imported_detectors_are_cut_from_raw_data_and_nothing_is_overwritten() {
     assert_says(
         &folder.run(&format!("{import} --out new")).stdout,
         &["lacks XX.GONE..HHZ"],
+    );
+}
+
+#[test]
+fn scan_tells_of_strong_shaking_that_its_methods_make_no_event_of() {
+    let folder = data_set();
+    let scan = "scan waveforms --set detection.methods=['match-locate']";
+    assert!(!folder.run(scan).stderr.contains("shaking"));
+    for entry in fs::read_dir(folder.path("waveforms")).unwrap() {
+        let file = entry.unwrap().path();
+        let archive = Archive::open(std::slice::from_ref(&file)).unwrap();
+        let mut segment = archive
+            .read(&archive.channels()[0], Time::MIN, Time::MAX)
+            .unwrap()
+            .remove(0);
+        let from = (40.0 * segment.rate_hz) as usize;
+        segment.samples[from..].fill(8e6);
+        fs::write(file, miniseed::encode(&segment, 512).unwrap().concat()).unwrap();
+    }
+    assert_says(
+        &folder.run(scan).stderr,
+        &["Strong shaking at", "without one"],
     );
 }

@@ -106,6 +106,8 @@ function showStatus() {
   const { state, current_ms } = connection();
   const monitor = health.value?.monitor;
   const problems = monitor?.problems ?? [];
+  const shaking = monitor?.shaking.at(-1);
+  const impairment = problems.length ? `The monitor may be missing earthquakes: ${problems.join("; ")}.` : "";
   const since = current_ms
     ? ` since ${utc(current_ms)} UTC, ${duration((Date.now() - current_ms) / 1000)} ago. What is shown is stale`
     : "";
@@ -124,9 +126,11 @@ function showStatus() {
     stale: ["Stale", "bad", `No contact with the server${since}. Trying again…`],
     current: !monitor
       ? ["Stored catalogue", "", ""]
-      : problems.length
-        ? ["Impaired", "warn", `The monitor may be missing earthquakes: ${problems.join("; ")}.`]
-        : ["Live", "good", ""],
+      : shaking
+        ? ["Strong shaking", "warn", `${shaking.text}. ${impairment}`]
+        : impairment
+          ? ["Impaired", "warn", impairment]
+          : ["Live", "good", ""],
   }[state];
   fill(byId("connection"), text);
   byId("connection").className = `badge ${tone}`;

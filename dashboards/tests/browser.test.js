@@ -91,9 +91,23 @@ describe("the dashboard", { concurrency: true }, () => {
     await page.goto(demo.url);
     await status(page, "Live");
 
-    // One that was created after the page had its list, and is strong enough not to be withdrawn.
+    // The mainshock has no template, and shows its waveforms alone.
+    const mainshock = await eventually(
+      () => changes.find(({ event }) => (event.magnitude ?? 0) > 5)?.event ?? assert.fail("no mainshock"),
+    );
+    await page.locator(`.events a[href$="/${mainshock.id}"]`).click();
+    await page.getByText("found by its onsets").waitFor();
+    await page.locator(".waveforms g.ytick").first().waitFor();
+    await visit(page, "Overview");
+
+    await eventually(async () => {
+      const { templates } = await (await page.request.get(`${demo.url}api/v1/templates`)).json();
+      assert.ok(templates.length, "the bank has not grown");
+    });
+
+    // One that a template has matched, and that will not be withdrawn.
     const { id } = await eventually(() => {
-      const created = changes.find(({ action, event }) => action === "create" && event.mad_ratio > 20);
+      const created = changes.find(({ event }) => event.cc > 0 && event.status === "final");
       return created?.event ?? assert.fail("no event arrived");
     });
     await eventually(async () => assert.ok((await redPixels(page)) > 10, "no event is on the map"));

@@ -17,6 +17,7 @@ use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use aftermatch_engine::shaking::Shaking;
 use prometheus::{IntCounterVec, IntGaugeVec};
 use tokio_util::sync::CancellationToken;
 
@@ -109,11 +110,13 @@ impl Alerts {
 
     /// Starts the threads, which end when `stop` is cancelled. They need not be joined, because
     /// unfinished work stays in the store. `problems` returns the reasons why the monitor could not
-    /// detect an earthquake now, and `sensor_faults` the faults of each station that has any.
+    /// detect an earthquake now, `sensor_faults` the faults of each station that has any, and
+    /// `shaking` the strong shaking that has no event.
     pub fn start(
         self,
         problems: impl Fn() -> Vec<String> + Send + 'static,
         sensor_faults: impl Fn() -> BTreeMap<StationId, Vec<String>> + Send + 'static,
+        shaking: impl Fn() -> Vec<Shaking> + Send + 'static,
         stop: &CancellationToken,
     ) -> std::io::Result<()> {
         let Self {
@@ -125,6 +128,7 @@ impl Alerts {
         }
         spawn_loop("alerts", stop.clone(), move || {
             watcher.check_sensors(&sensor_faults(), Time::now())?;
+            watcher.check_shaking(&shaking())?;
             let is_behind = watcher.step(&problems(), Time::now())?;
             Ok(if is_behind { Duration::ZERO } else { POLL })
         })

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use aftermatch_core::{Action, Event, Flag, StationId, Time};
+use aftermatch_engine::shaking::Shaking;
 
 use super::settings::{AlertSettings, Rule, Trigger};
 use crate::store::outbox::{AlertState, Kind, News};
@@ -12,6 +13,8 @@ use crate::store::{Error, Store};
 /// A change made this long after an event was first stored, such as by `relocate` or by an
 /// operator, raises no new alert.
 const MAX_EVENT_AGE_S: f64 = 86_400.0;
+/// The start of the name under which an alert of strong shaking is remembered.
+const SHAKING_CAUSE: &str = "shaking at ";
 
 /// A rule's new state, and the kind and text of the alert to raise, if there is one.
 pub struct RuleOutcome {
@@ -36,7 +39,7 @@ impl RuleEvaluator<'_> {
             && news.age_s <= MAX_EVENT_AGE_S
             && (self.rule).covers(event.position(), event.magnitude, event.status);
         match self.rule.on {
-            Trigger::Blind | Trigger::Sensor => Ok(None),
+            Trigger::Blind | Trigger::Sensor | Trigger::Shaking => Ok(None),
             Trigger::Rate if is_candidate => self.evaluate_rate(event),
             Trigger::Rate => Ok(None),
             Trigger::Magnitude | Trigger::Repeater => match self.active_alert(event)? {
@@ -234,6 +237,31 @@ impl RuleEvaluator<'_> {
         }))
     }
 
+    /// Without a `shaking` rule the magnitude rules raise this alert, since the shaking may be the
+    /// earthquake that they are for.
+    pub fn evaluate_shaking(&self, shaking: &Shaking) -> Result<Option<RuleOutcome>, Error> {
+        let mut rules = self.settings.rules.values();
+        let trigger = match rules.any(|rule| rule.on == Trigger::Shaking) {
+            true => Trigger::Shaking,
+            false => Trigger::Magnitude,
+        };
+        if self.rule.on != trigger {
+            return Ok(None);
+        }
+        let within_s = self.rule.cooldown_s().max(Shaking::SAME_WITHIN_S);
+        let near = self.store.told_near(self.name, shaking.time, within_s)?;
+        let is_told = near.iter().any(|it| it.cause.starts_with(SHAKING_CAUSE));
+        Ok((!is_told).then(|| RuleOutcome {
+            state: AlertState {
+                cause: format!("{SHAKING_CAUSE}{}", shaking.time),
+                // It has no follow-up, and holds back no event's alert.
+                stands: false,
+                ..new_state(shaking.time)
+            },
+            alert: Some((Kind::Shaking, shaking.to_string())),
+        }))
+    }
+
     /// Evaluates a `blind` rule. `problems` are the monitor's current problems, and `blind_s` is
     /// how long it has continuously had at least one.
     pub fn evaluate_health(
@@ -298,9 +326,13 @@ fn describe(event: &Event) -> String {
     let time = event.time.civil().strftime("%Y-%m-%d %H:%M:%S");
     let kind = event.event_type.as_deref().unwrap_or("earthquake");
     let (size, place) = (event.size(), event.place());
-    let bound = match event.flags.contains(&Flag::NoiseLimited) {
-        true => "; the magnitude is only an upper bound, since noise or coda covers the signal",
-        false => "",
+    let has = |flag| event.magnitude.is_some() && event.flags.contains(&flag);
+    let bound = if has(Flag::Clipped) {
+        "; stations clipped, so the magnitude may be only a lower bound"
+    } else if has(Flag::NoiseLimited) {
+        "; the magnitude is only an upper bound, since noise or coda covers the signal"
+    } else {
+        ""
     };
     format!("{size} {kind} at {time} UTC, {place}, {depth_km:.1} km deep ({id}, {status}){bound}")
 }

@@ -78,6 +78,7 @@ pub enum Trigger {
     Repeater,
     Blind,
     Sensor,
+    Shaking,
 }
 
 /// Deserialises a map of tables whose names the user chooses.
@@ -152,7 +153,7 @@ impl Rule {
 
     pub fn cooldown_s(&self) -> f64 {
         self.cooldown_s.unwrap_or(match self.on {
-            Trigger::Magnitude | Trigger::Repeater => 0.0,
+            Trigger::Magnitude | Trigger::Repeater | Trigger::Shaking => 0.0,
             Trigger::Rate => self.window_s(),
             Trigger::Blind | Trigger::Sensor => 600.0,
         })
@@ -175,7 +176,7 @@ impl Rule {
     fn validate(&self, table: &str) -> Result<(), SettingError> {
         let invalid =
             |key: &str, problem: &str| SettingError::invalid(format!("{table}.{key}"), problem);
-        let is_event_rule = !matches!(self.on, Trigger::Blind | Trigger::Sensor);
+        let is_event_rule = !matches!(self.on, Trigger::Blind | Trigger::Sensor | Trigger::Shaking);
         let is_rate_rule = self.on == Trigger::Rate;
         for (key, value, range, applies) in [
             ("cooldown_s", self.cooldown_s, 0.0..=365.0 * DAY_S, true),

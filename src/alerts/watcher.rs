@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use aftermatch_core::{Event, StationId, Time};
+use aftermatch_engine::shaking::Shaking;
 use prometheus::IntCounterVec;
 
 use super::Sender;
@@ -45,7 +46,15 @@ impl AlertWatcher {
         // 1.
         use Kind::*;
         for kind in [
-            Magnitude, Rate, Repeater, Blind, Sensor, Revised, Retracted, Recovered,
+            Magnitude,
+            Rate,
+            Repeater,
+            Blind,
+            Sensor,
+            Kind::Shaking,
+            Revised,
+            Retracted,
+            Recovered,
         ] {
             raised.with_label_values(&[kind.to_string()]);
         }
@@ -98,6 +107,16 @@ impl AlertWatcher {
             self.saved_at = Instant::now();
         }
         Ok(last < newest)
+    }
+
+    /// Evaluates strong shaking that has no event. The same shaking may be given again and again.
+    pub fn check_shaking(&mut self, unexplained: &[Shaking]) -> Result<(), Error> {
+        for shaking in unexplained {
+            self.evaluate_rules(self.seq, None, |evaluator| {
+                evaluator.evaluate_shaking(shaking)
+            })?;
+        }
+        Ok(())
     }
 
     /// Evaluates every rule, queues the resulting alerts, and advances the cursor to `seq`.

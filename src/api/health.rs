@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aftermatch_core::{ChannelHealth, ChannelState, StationId, Time};
+use aftermatch_engine::shaking::Shaking;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -36,6 +37,8 @@ pub struct MonitorStatus {
     pub data_time: Option<Time>,
     /// Further reasons why it may be missing earthquakes now, such as a shard that is down.
     pub problems: Vec<String>,
+    /// Recent strong shaking that has no event, oldest first.
+    pub shaking: Vec<Shaking>,
 }
 
 /// One SeedLink server. Every field is shown to clients, so none may hold a password.
@@ -165,6 +168,16 @@ struct MonitorSummary {
     data_time: Option<Time>,
     sources: Vec<SourceStatus>,
     problems: Vec<String>,
+    /// Strong shaking in the last six hours of data that no event explains, oldest first.
+    shaking: Vec<UnexplainedShaking>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct UnexplainedShaking {
+    time: Time,
+    /// Whether the stations clipped, or only jumped.
+    clipped: bool,
+    text: String,
 }
 
 /// The age of a channel's newest data.
@@ -193,6 +206,13 @@ async fn list_channels(
             data_time: report.status.data_time,
             sources: report.status.sources.clone(),
             problems: report.problems(),
+            shaking: (report.status.shaking.iter())
+                .map(|it| UnexplainedShaking {
+                    time: it.time,
+                    clipped: it.is_clipped,
+                    text: it.to_string(),
+                })
+                .collect(),
         }),
     }))
 }

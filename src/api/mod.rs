@@ -25,6 +25,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aftermatch_core::StationId;
+use aftermatch_engine::shaking::Shaking;
 use axum::Router;
 use axum::http::StatusCode;
 use tokio::net::TcpListener;
@@ -120,6 +121,14 @@ impl Service {
     pub fn sensor_faults(&self) -> BTreeMap<StationId, Vec<String>> {
         let report = self.0.monitor.get();
         report.map(|it| it.sensor_faults()).unwrap_or_default()
+    }
+
+    /// The monitor's recent strong shaking that has no event.
+    pub fn shaking(&self) -> Vec<Shaking> {
+        let report = self.0.monitor.get();
+        report
+            .map(|it| it.status.shaking.clone())
+            .unwrap_or_default()
     }
 
     pub fn metrics(&self) -> &Metrics {

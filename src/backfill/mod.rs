@@ -22,9 +22,7 @@ use crate::store::backlog::Job;
 use crate::store::sds::Sds;
 use crate::store::{self, Store};
 
-#[cfg(test)]
-pub use rescan::Records;
-pub use rescan::Rescanner;
+pub use rescan::{Records, Rescanner, search_again};
 
 /// The data time searched between two saves of progress. Each round also reads about a fifth as
 /// much before its start, to estimate the noise.

@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use aftermatch_core::{ChannelId, Event, Method, Segment, Status, Time};
 use aftermatch_engine::{Detection, Engine, Progress, RescanMerger, Setup};
+use aftermatch_formats::waveform::Archive;
 use anyhow::Result;
 
 use crate::store::sds::Sds;
+use crate::store::{Numbered, Store};
 
 /// Extra data read after the last origin time's windows, since a better candidate may peak there.
 const TAIL_S: f64 = 60.0;
@@ -28,6 +30,38 @@ impl Records for Sds {
 
     fn channels(&self) -> Vec<ChannelId> {
         Sds::channels(self)
+    }
+}
+
+impl Records for Archive {
+    fn channels(&self) -> Vec<ChannelId> {
+        Archive::channels(self)
+    }
+
+    fn read(&self, channel: &ChannelId, span: Range<Time>) -> Result<Vec<Segment>> {
+        Ok(Archive::read(self, channel, span.start, span.end)?)
+    }
+}
+
+/// Searches origin `times` with the `chosen` templates and their rivals, and returns the changes
+/// that it has committed.
+pub fn search_again(
+    full_setup: &Setup,
+    chosen: &HashSet<&str>,
+    times: Range<Time>,
+    records: &impl Records,
+    store: &mut Store,
+) -> Result<Vec<Numbered>> {
+    let stored = |times: Range<Time>| Ok(store.between(times.start, times.end)?);
+    let (mut rescanner, mut merger) = Rescanner::new(full_setup, chosen, times, stored, records)?;
+    let mut changes = Vec::new();
+    loop {
+        rescanner.read(records)?;
+        let Some(finals) = rescanner.search() else {
+            changes.extend(store.amend(|store| merger.finish(false, store))?);
+            return Ok(changes);
+        };
+        changes.extend(store.amend(|store| merger.record(finals, store))?);
     }
 }
 

@@ -13,6 +13,7 @@ use anyhow::Result;
 use rayon::prelude::*;
 use tracing::warn;
 
+use crate::backfill::Records;
 use crate::config::Settings;
 use crate::fdsn;
 use crate::store::Store;
@@ -175,8 +176,8 @@ pub fn with_new_stations(
     tried: &BTreeSet<StationId>,
     settings: &Settings,
     network: &Network,
+    archive: &impl Records,
 ) -> Result<Recording> {
-    let archive = Sds::open_read_only(&settings.archive_dir())?;
     let read = |channel: &_, span: Range<Time>| {
         anyhow::Ok(Segment::cut(&archive.read(channel, span.clone())?, &span))
     };

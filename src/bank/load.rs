@@ -58,12 +58,20 @@ impl fmt::Display for Skipped {
 }
 
 impl Project {
-    /// The bank to search files with. What is missing is cut, and what is skipped is logged.
+    /// The bank to search files with, which has at least one template.
     pub fn bank(&mut self) -> Result<Bank> {
+        let bank = self.bank_or_none()?;
+        self.require_templates(&bank)?;
+        Ok(bank)
+    }
+
+    /// The bank, which may be empty. What is missing is cut, and what is skipped is logged.
+    pub fn bank_or_none(&mut self) -> Result<Bank> {
         let mut skipped = Skipped::default();
         let bank = self.build_bank(Recut::Outdated, &mut |skip| skipped.log(skip))?;
-        self.require_templates(&bank)?;
-        info!("{bank}");
+        if !bank.templates.is_empty() {
+            info!("{bank}");
+        }
         skipped.log_total();
         Ok(bank)
     }

@@ -20,6 +20,7 @@ use crate::config::Settings;
 use crate::file_watch::FileWatch;
 use crate::inputs;
 use crate::project::Project;
+use crate::store::sds::Sds;
 
 /// How long after an earthquake its data may still reach the archive or a data centre.
 const MAX_DATA_DELAY_S: f64 = 3600.0;
@@ -82,6 +83,9 @@ impl BankUpdater {
         let summary: Vec<_> = bank.templates.iter().map(Template::summary).collect();
         project.store.put_bank_summary(&summary)?;
         match bank.templates.len() {
+            0 if project.settings.uses_backprojection() => {
+                info!("there is no template yet, so backprojection works alone")
+            }
             0 => warn!("there is no template yet; the data is archived for those to come"),
             _ => info!("{bank}"),
         }
@@ -322,7 +326,8 @@ impl BankUpdater {
             && let Some(recording) = store.template(id)?
         {
             let tried = ancestors_stations(store, &lineage.parent)?;
-            let recording = with_new_stations(recording, &tried, settings, network)?;
+            let archive = Sds::open_read_only(&settings.archive_dir())?;
+            let recording = with_new_stations(recording, &tried, settings, network, &archive)?;
             store.put_templates(&[(recording, recipe.to_owned())])?;
         }
         Ok(())

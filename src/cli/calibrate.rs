@@ -55,7 +55,7 @@ impl Trial {
         );
         let mut engine = Engine::with_bank(&lowered, &project.network, bank, EngineMode::Files);
         let mut events: Vec<Event> = Vec::new();
-        with_progress_bar(&mut engine, archive, |report| {
+        with_progress_bar(&mut engine, archive, None, |report| {
             events.extend(report.finals.into_iter().map(|found| found.event));
             Ok(())
         })?;

@@ -81,14 +81,28 @@ pub fn run(args: Args) -> Result<()> {
     if !bank.templates.is_empty() {
         describe_stations(&bank, settings, network)?;
         describe_metadata(&channel_index, network)?;
-        describe_search(&project, bank)?;
-    } else if settings.agency.url.is_none() {
-        ensure!(settings.templates.catalog.is_none(), NO_TEMPLATES);
-        let advice = "set templates.catalog or agency.url, or add templates while it runs";
-        line(
-            "warning",
-            format!("`run` will only archive the data; {advice}"),
-        )?;
+        describe_methods(&project)?;
+        describe_grids(&project, bank)?;
+    } else {
+        let has_agency = settings.agency.url.is_some();
+        ensure!(
+            has_agency || settings.templates.catalog.is_none(),
+            NO_TEMPLATES
+        );
+        describe_methods(&project)?;
+        if !has_agency && !settings.uses_backprojection() {
+            let advice = "add \"backprojection\" to detection.methods, set templates.catalog or agency.url, or add templates while it runs";
+            line(
+                "warning",
+                format!("`run` will only archive the data; {advice}"),
+            )?;
+        } else if !has_agency && !settings.templates.promote {
+            let advice = "set templates.promote = true to make templates of them";
+            line(
+                "warning",
+                format!("without templates, only the larger earthquakes are found; {advice}"),
+            )?;
+        }
     }
     describe_background_tasks(settings)?;
     describe_monitor(settings, &data_dir)?;
@@ -243,7 +257,7 @@ fn describe_metadata(channel_index: &ChannelIndex, network: &Network) -> io::Res
     Ok(())
 }
 
-fn describe_search(project: &Project, bank: Bank) -> io::Result<()> {
+fn describe_methods(project: &Project) -> io::Result<()> {
     let Settings {
         processing,
         detection,
@@ -271,6 +285,10 @@ fn describe_search(project: &Project, bank: Bank) -> io::Result<()> {
         }
     }
 
+    Ok(())
+}
+
+fn describe_grids(project: &Project, bank: Bank) -> io::Result<()> {
     // A grid depends only on its own template, so one template's engine gives the config for all.
     let sample = Bank {
         templates: bank.templates[..1].to_vec(),

@@ -5,9 +5,9 @@ use std::io::{self, Write, stdout};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
-use aftermatch_core::{KnownEvent, Time, rounded};
+use aftermatch_core::{Offset, Time};
 use aftermatch_engine::simulate::{Aftershocks, Quake, Scenario};
-use aftermatch_formats::text::{catalog_csv, stations_csv};
+use aftermatch_formats::text::stations_csv;
 use aftermatch_formats::waveform::RawRecord;
 use aftermatch_formats::waveform::miniseed::{self, Header};
 use aftermatch_seedlink::{self as seedlink, Pace};
@@ -20,22 +20,28 @@ use crate::daemon::{self, Daemon};
 use crate::store::Numbered;
 
 const SEED: u64 = 1;
-const TEMPLATES: usize = 6;
-/// From the mainshock to the start of the stream. The templates are of this time.
-const EARLY_S: f64 = 3600.0;
-/// Data that is sent at once: enough to estimate the noise, and to show a few events.
+/// Data that is sent at once, from which the noise is estimated.
 const HEAD_START_S: f64 = 120.0;
-/// All that the network records of an earthquake, from its origin.
-const RECORDED_S: [f64; 2] = [-15.0, 35.0];
+/// From the start of the demo, which leaves time to open the page.
+const MAINSHOCK_AFTER_S: f64 = 10.0;
+const MAINSHOCK_MAGNITUDE: f64 = 5.6;
+/// A foreshock and the first aftershocks, as seconds after the mainshock, kilometres east and north,
+/// and magnitude. They are apart, so that each can become a template.
+const FIRST_QUAKES: [[f64; 4]; 4] = [
+    [-25.0, -0.3, 0.2, 2.2],
+    [20.0, 0.4, 0.6, 3.0],
+    [33.0, -0.6, -1.0, 2.6],
+    [47.0, 0.1, -0.1, 2.8],
+];
+/// The others begin after this.
+const SEQUENCE_AFTER_S: f64 = 60.0;
+const ALERT: &str = "rules.felt = { on = 'magnitude', min_magnitude = 4.5 }";
+/// Counts for 1 m/s. With it, a simulated earthquake's ML is about its magnitude.
+const SENSITIVITY: f64 = 4e8;
 const PACKET_S: f64 = 1.0;
 const MAX_WAIT_S: f64 = 5.0;
 const RECORD_BYTES: usize = 512;
 const ARCHIVE_GB: f64 = 0.5;
-/// The aftershock zone as a share of a 4 km fault: at first, and at most. It grows by that fault's
-/// size in the first `SPREADING_S`.
-const EARLY_SHARE: f64 = 0.25;
-const WIDEST_SHARE: f64 = 3.0;
-const SPREADING_S: f64 = 600.0;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -49,23 +55,25 @@ pub fn run(args: Args) -> Result<()> {
         let folder = tempfile::Builder::new().prefix("aftermatch-").tempdir();
         let folder = folder.context("cannot make a temporary folder; set TMPDIR")?;
         let start = Time::now().plus_seconds(-HEAD_START_S);
-        let scenario = sequence(start);
-        let mut settings = write_inputs(&scenario, start, folder.path())
+        let scenario = sequence(start.plus_seconds(HEAD_START_S + MAINSHOCK_AFTER_S));
+        let mut settings = write_stations(&scenario, folder.path())
             .with_context(|| format!("cannot write to {}", folder.path().display()))?;
 
         let server = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         settings.source.seedlink = vec![server.local_addr()?.to_string()];
         settings.source.max_wait_s = MAX_WAIT_S;
         settings.templates.promote = true;
+        settings.alerts = toml::from_str(ALERT)?;
         settings.archive.max_gb = ARCHIVE_GB;
         let token = new_token()?;
         settings.http.token = Some(token.as_str().into());
         let daemon = open(settings, args.listen).await?;
         writeln!(
             stdout(),
-            "Simulated aftershocks, an hour after the mainshock, on {} stations.\n\
-             As they spread along the fault, the monitor makes new templates of them.\n\
-             Watch them at http://{}/ and press Ctrl-C to stop.\n\
+            "A simulated network of {} stations, and a monitor that has no template.\n\
+             In {MAINSHOCK_AFTER_S} s an M {MAINSHOCK_MAGNITUDE} strikes. Backprojection finds it, and it raises an alert.\n\
+             Within two minutes the clear earthquakes become templates, which find the small ones.\n\
+             Watch at http://{}/ and press Ctrl-C to stop.\n\
              To act as the operator there, give the token {token}\n",
             scenario.stations.len(),
             daemon.address()?
@@ -103,68 +111,51 @@ async fn open(mut settings: Settings, listen: Option<SocketAddr>) -> Result<Daem
     }
 }
 
-/// A day of aftershocks: one every 10 s at `start`, and one a minute six hours later.
-fn sequence(start: Time) -> Scenario {
-    let aftershocks = Aftershocks {
-        count: 2200,
+/// A mainshock at `time` and a day of aftershocks: one every 6 s at first, and one a minute after
+/// two hours.
+fn sequence(time: Time) -> Scenario {
+    let quake = |[after_s, east_km, north_km, magnitude]: [f64; 4]| Quake {
+        time: time.plus_seconds(after_s),
+        position: Scenario::CENTRE.moved(Offset::new(east_km, north_km, 0.0)),
+        magnitude,
+    };
+    let later = Aftershocks {
+        count: 600,
         duration_s: 86_400.0,
-        omori_c_s: 600.0,
-        ..Aftershocks::of(Quake {
-            time: start.plus_seconds(-EARLY_S),
-            position: Scenario::CENTRE,
-            magnitude: 4.5,
-        })
+        omori_c_s: 900.0,
+        least_magnitude: 0.2,
+        ..Aftershocks::of(quake([
+            SEQUENCE_AFTER_S,
+            0.0,
+            0.0,
+            MAINSHOCK_MAGNITUDE - 1.2,
+        ]))
     };
-    // They keep near the mainshock until the stream starts, and then spread as fluid would.
-    let spread = |quake: Quake| {
-        let since = quake.time.seconds_since(start).max(0.0);
-        let share = (EARLY_SHARE + (since / SPREADING_S).sqrt()).min(WIDEST_SHARE);
-        let offset = Scenario::CENTRE.offset_to(&quake.position);
-        Quake {
-            position: Scenario::CENTRE.moved(offset * share),
-            ..quake
-        }
-    };
+    let mut quakes = vec![quake([0.0, 0.0, 0.0, MAINSHOCK_MAGNITUDE])];
+    quakes.extend(FIRST_QUAKES.map(quake));
+    quakes.sort_by_key(|quake| quake.time);
+    quakes.extend(later.quakes(SEED));
     Scenario {
-        quakes: aftershocks.quakes(SEED).into_iter().map(spread).collect(),
+        quakes,
         ..Scenario::local(SEED)
     }
 }
 
-/// Writes what a user would bring: the stations, and the largest earthquakes before `start` with
-/// their waveforms.
-fn write_inputs(scenario: &Scenario, start: Time, folder: &Path) -> Result<Settings> {
+/// Writes all that a user needs to bring.
+fn write_stations(scenario: &Scenario, folder: &Path) -> Result<Settings> {
     let inventory = scenario.inventory();
     let sites = inventory.stations().flat_map(|id| inventory.sites(id));
-    let stations = stations_csv(&sites.cloned().collect::<Vec<_>>());
-
-    let is_early = |quake: &&Quake| quake.time.plus_seconds(RECORDED_S[1]) < start;
-    let mut early: Vec<_> = scenario.quakes.iter().filter(is_early).collect();
-    early.sort_by(|a, b| b.magnitude.total_cmp(&a.magnitude));
-    let (mut known, mut waveforms) = (Vec::new(), Vec::new());
-    for (rank, quake) in (1..=TEMPLATES).zip(early) {
-        known.push(KnownEvent {
-            position: quake.position.rounded(),
-            magnitude: Some(rounded(quake.magnitude, 2)),
-            ..scenario.known_event(quake, &format!("demo{rank:02}"))
-        });
-        let [from, to] = RECORDED_S.map(|seconds| quake.time.plus_seconds(seconds));
-        for segment in scenario.waveforms(from, to) {
-            waveforms.extend(miniseed::encode(&segment, RECORD_BYTES)?.concat());
-        }
+    let mut sites: Vec<_> = sites.cloned().collect();
+    for site in &mut sites {
+        site.instrument.sensitivity = Some(SENSITIVITY);
     }
-
-    let write = |name: &str, bytes: &[u8]| {
-        let file = folder.join(name);
-        fs::write(&file, bytes).map(|()| file)
-    };
+    let file = folder.join("stations.csv");
+    fs::write(&file, stations_csv(&sites))?;
     let mut settings = Settings {
         data_dir: folder.join("data"),
         ..Settings::default()
     };
-    settings.network.stations = Some(write("stations.csv", stations.as_bytes())?);
-    settings.templates.catalog = Some(write("catalog.csv", catalog_csv(&known).as_bytes())?);
-    settings.templates.waveforms = vec![write("templates.mseed", &waveforms)?];
+    settings.network.stations = Some(file);
     Ok(settings)
 }
 

@@ -25,6 +25,7 @@ const TEXT_EXTENSIONS: [&str; 8] = [
 const WAVEFORM_EXTENSIONS: [&str; 5] = ["mseed", "miniseed", "ms", "seed", "sac"];
 /// The likeliest to hold the known earthquakes first.
 const WAVEFORM_FOLDERS: [&str; 6] = ["templates", "waveforms", "archive", "sds", "mseed", "sac"];
+const NO_CATALOG: &str = "none: backprojection finds the first earthquakes";
 /// A larger file is judged by its name alone.
 const LARGEST_READ_BYTES: u64 = 32 << 20;
 
@@ -83,7 +84,7 @@ const INPUTS: [Input; 4] = [
         key: "templates.catalog",
         words: &["catalog", "event", "quake"],
         reads: |file| read_catalog(file).is_ok(),
-        if_absent: NEEDED,
+        if_absent: NO_CATALOG,
     },
     Input {
         key: "network.stations",
@@ -118,7 +119,7 @@ pub fn run(args: Args) -> Result<()> {
     let path = draft.folder.clone();
     let folder = Folder::list(&path)?;
     let if_absent = |usual| match usual {
-        NEEDED if has_services => "none: the services supply the templates",
+        NEEDED | NO_CATALOG if has_services => "none: the services supply the templates",
         usual => usual,
     };
 
@@ -138,12 +139,18 @@ pub fn run(args: Args) -> Result<()> {
         };
         draft.choices.push((input.key, choice));
     }
+    let lacks_catalog =
+        (draft.choices.iter()).any(|(_, choice)| choice.as_ref().is_err_and(|it| it == NO_CATALOG));
+    if lacks_catalog {
+        draft.set("templates.promote", true);
+    }
     let waveforms = match &args.waveforms[..] {
         [] => draft.paths_for_settings(folder.find_waveforms().as_slice())?,
         given => draft.paths_for_settings(given)?,
     };
     let without = match args.data_center.url {
         Some(_) => "none: the data centre supplies them",
+        None if lacks_catalog => "none: `run` needs none, and `scan` can be given a path",
         None => "not found, and needed: set it in the file, or data_center.url",
     };
     draft.set_list("templates.waveforms", waveforms, without);

@@ -1,6 +1,6 @@
 //! `aftermatch run`.
 
-use aftermatch_core::{Action, Event};
+use aftermatch_core::{Action, Event, Method};
 use anyhow::Result;
 
 use super::options::Options;
@@ -82,8 +82,12 @@ pub fn describe(Numbered { action, event, .. }: &Numbered) -> String {
         Action::Create | Action::Update => event.status.to_string(),
     };
     let magnitude = event.magnitude.map_or("-".into(), |m| format!("{m:.1}"));
+    let found_by = match event.method {
+        Method::Backprojection => "by its onsets".to_owned(),
+        _ => format!("CC {cc:.2}"),
+    };
     format!(
         "{id} {state:<11} {time:.22} M {magnitude:>4} at {latitude:.4} {longitude:.4} \
-         {depth_km:.1} km, CC {cc:.2} on {stations} stations"
+         {depth_km:.1} km, {found_by} on {stations} stations"
     )
 }

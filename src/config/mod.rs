@@ -9,9 +9,10 @@ mod tests;
 
 use std::path::PathBuf;
 
-use aftermatch_core::{Aliases, SettingError, within};
+use aftermatch_core::{Aliases, Method, SettingError, within};
 use aftermatch_engine::detect::{DetectionSettings, GridSettings};
 use aftermatch_engine::magnitude::MagnitudeSettings;
+use aftermatch_engine::promotion::PromotionSettings;
 use aftermatch_engine::relocate::RelocationSettings;
 use aftermatch_engine::repeaters::RepeaterSettings;
 use aftermatch_engine::signal::ProcessingSettings;
@@ -25,7 +26,7 @@ use crate::api::HttpSettings;
 use crate::fdsn::{AgencySettings, DataCenterSettings};
 
 pub use cluster::{ClusterSettings, MAX_SHARDS, NatsSettings};
-pub use sequence::{ArchiveSettings, BackfillSettings, PromotionSettings};
+pub use sequence::{ArchiveSettings, BackfillSettings};
 
 /// An example settings file with every setting, commented out.
 pub const EXAMPLE: &str = concat!(
@@ -176,6 +177,11 @@ impl Settings {
         self.promotion.validate()?;
         self.cluster.validate()?;
         self.nats.validate(&self.cluster)
+    }
+
+    /// Whether earthquakes can be found without a template.
+    pub fn uses_backprojection(&self) -> bool {
+        self.detection.methods.contains(&Method::Backprojection)
     }
 
     pub fn engine_config(&self) -> EngineConfig {

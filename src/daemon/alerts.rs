@@ -38,7 +38,11 @@ pub fn start(settings: Settings, service: &Service, stop: &CancellationToken) ->
         let service = service.clone();
         move || service.sensor_faults()
     };
-    (alerts.start(problems, sensor_faults, stop)).context("cannot start the alerts")?;
+    let shaking = {
+        let service = service.clone();
+        move || service.shaking()
+    };
+    (alerts.start(problems, sensor_faults, shaking, stop)).context("cannot start the alerts")?;
     Ok(())
 }
 

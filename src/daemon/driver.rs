@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use aftermatch_core::{Action, Network, Status, Time};
+use aftermatch_engine::shaking::Shaking;
 use aftermatch_engine::{Engine, Setup};
 use anyhow::{Context, Result};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::intake::{Intake, RecordSource};
 use super::monitor::Monitor;
@@ -42,6 +43,8 @@ pub struct Driver {
     status_due: Instant,
     channel_log: ChannelLog,
     usable_stations: UsableStations,
+    /// The recent strong shaking that has no event.
+    shaking: Vec<Shaking>,
 }
 
 impl Driver {
@@ -114,6 +117,7 @@ impl Driver {
             status_due: Instant::now(),
             channel_log: ChannelLog::default(),
             usable_stations: UsableStations::default(),
+            shaking: Vec::new(),
         };
         let unwatched = driver.project.store.unwatched()?;
         let ids = setup.masters.iter().map(|master| master.id());
@@ -145,6 +149,18 @@ impl Driver {
 
     fn change_bank(&mut self, setup: Arc<Setup>) -> Result<()> {
         let added = setup.masters_not_in(self.intake.monitor.engine().setup());
+        if self
+            .intake
+            .monitor
+            .engine()
+            .setup()
+            .channel_index
+            .channels
+            .is_empty()
+        {
+            // The first templates' channels are given the usual wait before they are logged as absent.
+            self.intake.first_record = None;
+        }
         let Project {
             settings, network, ..
         } = &mut self.project;
@@ -220,11 +236,29 @@ impl Driver {
         Ok(())
     }
 
+    /// Asks the catalogue every time, since backfill or an agency may supply the event later.
+    fn update_shaking(&mut self) {
+        // A store that cannot be read stops the monitor at its next commit.
+        let Ok(unexplained) = self
+            .project
+            .unexplained(&self.intake.monitor.settled_shaking())
+        else {
+            return;
+        };
+        for shaking in &unexplained {
+            if !self.shaking.iter().any(|it| it.is_same_as(shaking.time)) {
+                warn!("{shaking}");
+            }
+        }
+        self.shaking = unexplained;
+    }
+
     fn update_status(&mut self) {
         if Instant::now() < self.status_due {
             return;
         }
         self.status_due = Instant::now() + TICK;
+        self.update_shaking();
         let Intake {
             monitor,
             first_record,
@@ -252,18 +286,15 @@ impl Driver {
         }
         let mut problems = self.source.problems();
         problems.extend(too_few);
-        problems.extend(
-            state
-                .setup
-                .masters
-                .is_empty()
-                .then(|| "there is no template yet".to_owned()),
-        );
+        if state.setup.masters.is_empty() && state.setup.source_grid.is_none() {
+            problems.push("there is no template yet".to_owned());
+        }
         self.service.set_monitor(MonitorStatus {
             channels,
             sources: self.source.sources(),
             data_time: state.data_time,
             problems,
+            shaking: self.shaking.clone(),
         });
     }
 }

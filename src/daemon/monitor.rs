@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use aftermatch_core::{Event, Segment, Time};
 use aftermatch_engine::detect::Candidate;
+use aftermatch_engine::shaking::{Shaking, ShakingWatch};
 use aftermatch_engine::{Engine, Progress, Setup, Step};
 
 use super::latency::ReceiveTimes;
@@ -15,6 +16,8 @@ use crate::config::Settings;
 
 /// A restart searches from its position. Backfill overlaps that by this much.
 const OVERLAP_S: f64 = 60.0;
+/// Strong shaking is reported for this long, in data time.
+const SHAKING_KEPT_S: f64 = 6.0 * 3600.0;
 
 /// Work in turns: give it what has arrived with [`Self::handle_record`] until it
 /// [`Self::is_full`], call [`Self::handle_progress`], and then [`Self::poll`] until that returns
@@ -22,6 +25,7 @@ const OVERLAP_S: f64 = 60.0;
 pub struct Monitor {
     engine: Engine,
     resume: Resume,
+    shaking: ShakingWatch,
     receive_times: ReceiveTimes,
     /// The start of the earliest record.
     first: Time,
@@ -46,6 +50,7 @@ impl Monitor {
             resume: Resume::new(saved, engine.memory_s()),
             receive_times: ReceiveTimes::new(&settings.templates),
             engine,
+            shaking: ShakingWatch::default(),
             first: Time::MAX,
             data_time: None,
             has_begun: false,
@@ -82,6 +87,18 @@ impl Monitor {
         }
     }
 
+    /// The recent strong shaking for which every event that may explain it has been reported.
+    pub fn settled_shaking(&self) -> Vec<Shaking> {
+        let MonitorState {
+            settled,
+            is_stalled,
+            ..
+        } = self.state();
+        let found = self.shaking.found().iter();
+        let is_settled = |it: &&Shaking| is_stalled || Some(it.origin_times().end) <= settled;
+        found.filter(is_settled).cloned().collect()
+    }
+
     /// The origin times between the settled time and the start of the live search of a template
     /// added now. Returns `None` if there has never been data.
     pub fn times_missed_by_new_templates(&self) -> Option<Range<Time>> {
@@ -107,6 +124,7 @@ impl Monitor {
         let (setup, start) = (self.engine.setup(), segment.start);
         segment.channel = setup.network.aliases.resolve(segment.channel);
         self.first = self.first.min(start);
+        self.shaking.handle_record(&segment, &setup.network);
 
         let is_taken = self.engine.takes(&segment.channel);
         if is_taken {
@@ -146,6 +164,14 @@ impl Monitor {
         self.intake_s = 0.0;
         self.engine.handle_progress(progress);
         self.data_time = Some(progress.network);
+        // A large earthquake may be the very reason why the data has stopped.
+        self.shaking.advance(if stall.is_some() {
+            progress.network
+        } else {
+            progress.horizon.min(progress.network)
+        });
+        self.shaking
+            .forget_before(progress.network.plus_seconds(-SHAKING_KEPT_S));
         match (stall, &self.stream) {
             (None, _) => self.stream = Stream::Flowing,
             (Some(last), Stream::Flowing) => self.stream = Stream::Stalled(last),

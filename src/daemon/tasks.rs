@@ -68,8 +68,9 @@ impl MonitorTasks {
             tasks.start("agency", move |state| poller.turn(state))?;
         }
         if settings.templates.promote {
-            let mut promoter = Promoter::new(project.reopen()?)?.beside(state.subscribe());
-            tasks.start("promote", move |_| promoter.turn())?;
+            let mut promoter = Promoter::new(project.reopen()?, archive, Arc::clone(publish))?;
+            let watched = state.subscribe();
+            tasks.start("promote", move |_| promoter.turn(&watched))?;
         }
         let (changed, setups) = channel();
         tasks.start("bank", move |state| bank_updater.turn(state, &changed))?;

@@ -3,6 +3,7 @@
 //! The detector's intermediate results are not stored, so they are computed again from the raw
 //! samples, with the same filter, windows, correlation and travel times.
 
+mod onsets;
 mod stack;
 #[cfg(test)]
 mod tests;
@@ -128,9 +129,20 @@ impl Examiner for Inspector {
         Ok(Evidence {
             rate_hz,
             channels,
-            stack: stack::in_time(&members, is_picked, reach, rate_hz),
-            surface: stack::in_space(&members, offset, uncertainty, event.band_hz, rate_hz),
+            stack: Some(stack::in_time(&members, is_picked, reach, rate_hz)),
+            surface: Some(stack::in_space(
+                &members,
+                offset,
+                uncertainty,
+                event.band_hz,
+                rate_hz,
+            )),
         })
+    }
+
+    fn show_onsets(&self, event: &Event, samples: &[Segment]) -> Result<Evidence, &'static str> {
+        onsets::evidence(event, samples, &self.network)
+            .ok_or("None of this event's picks has stored waveforms.")
     }
 }
 

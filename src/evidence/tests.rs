@@ -48,8 +48,10 @@ fn the_evidence_repeats_what_the_detector_measured() {
         let (inspector, Detection { event, waveforms }, template) = detect(method);
         let evidence = inspector.examine(&event, &waveforms, &template).unwrap();
 
-        let (lag, cc) = peak(&evidence.stack.samples);
-        assert!((evidence.stack.start_s + lag as f64 / evidence.rate_hz).abs() < 1e-9);
+        let (lag, cc) = peak(&evidence.stack.as_ref().unwrap().samples);
+        assert!(
+            (evidence.stack.as_ref().unwrap().start_s + lag as f64 / evidence.rate_hz).abs() < 1e-9
+        );
         assert!((cc - event.cc).abs() < 0.005, "{cc} for {}", event.cc);
 
         let shown: usize = evidence.channels.iter().map(|c| c.windows.len()).sum();
@@ -78,15 +80,17 @@ fn the_evidence_repeats_what_the_detector_measured() {
         let (row, cc) = peak(
             &evidence
                 .surface
+                .as_ref()
+                .unwrap()
                 .map
                 .iter()
                 .map(|row| row[30])
                 .collect::<Vec<_>>(),
         );
-        let (column, _) = peak(&evidence.surface.map[30]);
+        let (column, _) = peak(&evidence.surface.as_ref().unwrap().map[30]);
         assert!(row.abs_diff(30) <= 1 && column.abs_diff(30) <= 1);
         assert!((cc - event.cc).abs() < 0.03);
-        let [east, north, _] = evidence.surface.template_km;
+        let [east, north, _] = evidence.surface.as_ref().unwrap().template_km;
         assert!((east + 0.4).hypot(north - 0.3) < 0.15, "{east} {north}");
     }
 }
@@ -96,7 +100,7 @@ fn relocation_changes_no_evidence_and_what_is_missing_is_explained() {
     let (inspector, Detection { event, waveforms }, template) = detect("match-locate");
     let stack = |event: &Event, samples: &[Segment]| {
         let evidence = inspector.examine(event, samples, &template);
-        evidence.map(|evidence| evidence.stack.samples)
+        evidence.map(|evidence| evidence.stack.unwrap().samples)
     };
     let mut moved = event.clone();
     let origin = Origin {

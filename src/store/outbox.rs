@@ -35,6 +35,7 @@ pub enum Kind {
     Repeater,
     Blind,
     Sensor,
+    Shaking,
     Revised,
     Retracted,
     Recovered,

@@ -9,6 +9,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use aftermatch_core::MagnitudeType;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use utoipa::IntoParams;
@@ -104,6 +105,8 @@ impl Bounds {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Search {
     pub selection: Selection,
+    /// The magnitude that the selection's bounds test, if it is not the preferred one.
+    pub magnitude_type: Option<MagnitudeType>,
     pub from: Option<Time>,
     /// Exclusive.
     pub to: Option<Time>,

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use crate::no_catalog;
 use crate::support::{
     Folder, Follower, PATIENCE, Process, difference, eventually, mirror, reference, seconds,
 };
@@ -375,5 +376,33 @@ fn a_station_added_at_the_catalog_role_reaches_the_other_roles_without_a_restart
         worker.signal("HUP");
         worker.logs("no setting has changed");
         assert!(!worker.stop().stderr.contains("starting again"));
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_cluster_without_a_catalogue_grows_the_bank_of_a_scan() {
+    let folder = no_catalog::small_sequence();
+    let scanned = scan(&folder, "");
+    let replay = folder.replay("waveforms", 60);
+    let cluster = Cluster::new(&folder, "", "");
+    let catalog = cluster.catalog(1);
+    let _others = [cluster.detect("0/1"), cluster.ingest(&replay)];
+    no_catalog::assert_grows_as_a_scan(&catalog, &scanned);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_cluster_alerts_on_a_mainshock_whatever_its_methods() {
+    for (methods, expected) in [("", "magnitude"), (no_catalog::TEMPLATES_ONLY, "shaking")] {
+        let folder = no_catalog::mainshock();
+        let replay = folder.replay("waveforms", 60);
+        let cluster = Cluster::new(&folder, "", &format!("{} {methods}", no_catalog::FELT));
+        let catalog = cluster.catalog(1);
+        let _others = [cluster.detect("0/1"), cluster.ingest(&replay)];
+        assert_eq!(
+            no_catalog::await_alerts(&folder, &catalog, "live")[0],
+            expected
+        );
     }
 }

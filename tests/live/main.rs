@@ -10,6 +10,7 @@ pub mod support;
 mod bank;
 mod cluster;
 mod instruments;
+mod no_catalog;
 mod promotion;
 mod relay;
 mod sequence;

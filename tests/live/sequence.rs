@@ -142,7 +142,7 @@ fn an_agencys_templates_come_from_a_data_centre_and_follow_its_revisions_through
         agency.url(), centre.url()
     ));
     await_data_time(&monitor, START_S + 580.0);
-    assert!(monitor.get("/readyz").1.contains("no template yet"));
+    assert!(monitor.json("/api/v1/templates")["templates"][0].is_null());
     centre.set_outage(false);
     await_rest(&monitor);
     let of = |template: &str| -> Vec<Value> {

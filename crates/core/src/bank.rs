@@ -83,13 +83,14 @@ pub enum TemplateState {
     Retired,
 }
 
-/// How a template that was made from a detection descends from a catalogue's earthquake.
+/// How a template that was made from a detection descends from a catalogue's earthquake or a
+/// backprojected one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Lineage {
-    /// The template that detected it.
+    /// The template that detected it. It is empty if backprojection did.
     pub parent: String,
-    /// 1 if a catalogue's earthquake detected it.
+    /// 0 if backprojection detected it, and 1 if such an event or a catalogue's earthquake did.
     pub generation: u32,
     /// The root of the summed squares of each generation's semi-major axis.
     pub uncertainty_km: f64,
@@ -168,6 +169,15 @@ impl Lineage {
     /// The lineage of a template made from an event that `parent` detected with an uncertainty of
     /// `own_km`. `inherited` is the parent's lineage.
     pub fn of(parent: &str, inherited: Option<&Self>, own_km: f64) -> Self {
+        if parent.is_empty() && inherited.is_none() {
+            // As with a catalogue's earthquake, its own error is shared by all its descendants,
+            // and is no drift.
+            return Self {
+                parent: String::new(),
+                generation: 0,
+                uncertainty_km: 0.0,
+            };
+        }
         let (generation, km) = inherited.map_or((0, 0.0), |it| (it.generation, it.uncertainty_km));
         Self {
             parent: parent.to_owned(),

@@ -113,7 +113,7 @@ export class Cloud extends Plot {
     this.#tip.hidden = !quake;
     this.element.classList.toggle("pointing", Boolean(quake));
     if (!quake) return;
-    const facts = `${fixed(quake.depth_km, 1)} km deep, CC ${fixed(quake.cc, 2)}, ${standing(quake)}`;
+    const facts = `${fixed(quake.depth_km, 1)} km deep, CC ${fixed(quake.cc || null, 2)}, ${standing(quake)}`;
     fill(this.#tip, make("b", {}, magnitude(quake.magnitude)), ` ${utc(quake.time_ms)}`, make("br"), facts);
     this.#tip.style.left = `${Math.min(event.clientX + 12, innerWidth - this.#tip.offsetWidth - 20)}px`;
     this.#tip.style.top = `${event.clientY - this.#tip.offsetHeight - 10}px`;

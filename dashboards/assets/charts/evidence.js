@@ -10,6 +10,8 @@ import { plain, style, titled } from "./plot.js";
 const GAIN = 0.46;
 /** Data outside the windows, such as another earthquake, is cut off at this many times that peak. */
 const CLIP = 1.3;
+/** Without a template, this much is shown after the last pick. */
+const AFTER_ONSET_S = 3;
 
 /**
  * One row for each channel, the nearest at the top.
@@ -18,7 +20,7 @@ const CLIP = 1.3;
  * @param {boolean} isNarrow
  * @returns {Figure & {rows: number}}
  */
-export function waveforms({ channels, rate_hz }, phase, isNarrow) {
+export function waveforms({ channels, rate_hz, stack }, phase, isNarrow) {
   const shown = channels.filter(
     (channel) => !phase || channel.windows.some((window) => window.phase === phase),
   );
@@ -57,9 +59,10 @@ export function waveforms({ channels, rate_hz }, phase, isNarrow) {
       }
       [from, to] = [
         Math.min(from, start_s),
-        Math.max(to, start_s + window.template.samples.length / rate_hz),
+        Math.max(to, start_s + (stack ? window.template.samples.length / rate_hz : AFTER_ONSET_S)),
       ];
     }
+    if (!stack) return "";
     return windows.map((window) => `${window.phase} ${fixed(window.cc, 2)}`).join(isNarrow ? "<br>" : "   ");
   });
   const names = shown.map((channel, row) => {
@@ -81,7 +84,7 @@ export function waveforms({ channels, rate_hz }, phase, isNarrow) {
     tickfont: { size: isNarrow ? 9 : 11 },
   };
   const room = (to - from) / 12;
-  const isPaired = !phase && !isNarrow && shown.some((channel) => channel.windows.length > 1);
+  const isPaired = stack && !phase && !isNarrow && shown.some((channel) => channel.windows.length > 1);
   return {
     rows: shown.length,
     x: [from - room, to + room],
@@ -118,11 +121,12 @@ export function waveforms({ channels, rate_hz }, phase, isNarrow) {
 const stationOf = (channel) => channel?.id.split(".", 2).join(".");
 
 /**
- * @param {Evidence} evidence
+ * @param {Trace} trace
+ * @param {number} rate_hz
  * @param {number | undefined} threshold
  * @returns {Figure}
  */
-export function stack({ stack: { start_s, samples }, rate_hz }, threshold) {
+export function stack({ start_s, samples }, rate_hz, threshold) {
   const values = samples.map((sample) => sample ?? 0);
   const top = Math.max(...values, threshold ?? 0) * 1.12;
   /** @type {PlotLayout} */

@@ -25,7 +25,7 @@ const REVISIONS = [
   { title: "Longitude", class: "minor", cell: (e) => fixed(e.longitude, 4) },
   { title: "Depth", cell: (e) => fixed(e.depth_km, 2) },
   { title: "M", cell: (e) => fixed(e.magnitude, 2) },
-  { title: "CC", cell: (e) => fixed(e.cc, 2) },
+  { title: "CC", cell: (e) => fixed(e.cc || null, 2) },
   { title: "Sta", hint: "Stations", cell: (e) => `${e.stations}` },
 ];
 
@@ -39,7 +39,7 @@ export class EventView {
   #cautions = make("ul", { class: "cautions" });
   #revisions = new Table("Revisions", REVISIONS);
   #absent = make("p", { class: "empty" });
-  #waveforms = new Plot("The template over the data on each channel");
+  #waveforms = new Plot("The data on each channel, with its picks and any template");
   #stack = new Plot("The stack and its threshold");
   #stackNote = make("p", { class: "note" });
   #surface = new Plot("The stack around the event's place");
@@ -204,8 +204,8 @@ export class EventView {
   #showEvidence(event, isDeleted) {
     const { evidence, absent } =
       (isDeleted ? { absent: "This event was deleted, and has no waveforms." } : this.#finding?.read()) ?? {};
-    for (const part of [this.#waveforms.element, this.#key, this.#align, ...this.#charts])
-      part.hidden = !evidence;
+    for (const part of [this.#waveforms.element, this.#align]) part.hidden = !evidence;
+    for (const part of [this.#key, ...this.#charts]) part.hidden = !evidence?.stack;
     this.#absent.hidden = Boolean(evidence);
     fill(
       this.#absent,
@@ -226,13 +226,10 @@ export class EventView {
     this.#waveforms.element.style.minHeight = `${50 + ROW_PX * Math.max(traces.rows, 6)}px`;
     const isSection = query.get("plane") === "section";
     const { uncertainty } = event.origins?.[0] ?? event;
-    /** @type {[Plot, import("../charts/plot.js").Figure][]} */
-    const figures = [
-      [this.#waveforms, traces],
-      [this.#stack, stack(evidence, event.threshold_cc)],
-      [this.#surface, surface(evidence.surface, uncertainty, isSection)],
-    ];
-    for (const [plot, figure] of figures) plot.draw(figure, true);
+    this.#waveforms.draw(traces, true);
+    if (!evidence.stack || !evidence.surface) return;
+    this.#stack.draw(stack(evidence.stack, evidence.rate_hz, event.threshold_cc), true);
+    this.#surface.draw(surface(evidence.surface, uncertainty, isSection), true);
 
     const windows = evidence.channels.reduce((sum, channel) => sum + channel.windows.length, 0);
     const peak = evidence.stack.samples[(evidence.stack.samples.length - 1) / 2] ?? 0;

@@ -7,9 +7,10 @@ import { eventHref, templateHref } from "../parts/route.js";
 /** @type {Record<string, string>} */
 const FLAGS = {
   "grid-edge": "The best place is on the edge of the search, so the source may lie beyond it.",
+  "epicentre-unresolved": "These stations cannot resolve the epicentre in one direction.",
   "depth-unresolved": "These stations cannot resolve the depth.",
   "noise-limited": "The signal is near the noise, so the magnitude is an upper bound.",
-  clipped: "Clipped channels were left out.",
+  clipped: "Channels clipped. If too few stayed on scale, the magnitude is a lower bound.",
   overlapping: "It was measured after a stronger earthquake was subtracted. The traces here still hold both.",
   unbonded: "Relocation could tie it to no other event.",
 };
@@ -29,11 +30,19 @@ function falseAlarms(perDay) {
 export function facts(event) {
   const { uncertainty: region, relocation, repeater } = event;
   const isDetected = event.method !== "catalog";
+  const isMatched = isDetected && event.method !== "backprojection";
+  const local = event.magnitude_type !== "ML" && event.magnitude_local;
   const isPinned = event.method === "matched-filter" && !event.origins;
-  const isLevel = isPinned || (region && !event.origins && !event.flags.includes("depth-unresolved"));
+  const isLevel =
+    isPinned || (isMatched && region && !event.origins && !event.flags.includes("depth-unresolved"));
   const family = repeater && `#/families?find=${encodeURIComponent(repeater.family)}`;
   /** @type {[string, ...Child[]][]} */
   const rows = [
+    [
+      "Magnitude",
+      event.magnitude_type && `${event.magnitude_type} ${fixed(event.magnitude, 2)}`,
+      typeof local === "number" && `, ML ${fixed(local, 2)}`,
+    ],
     ["Epicentre", place(event), isPinned && HELD],
     [
       "Depth",
@@ -46,10 +55,15 @@ export function facts(event) {
         `± ${distance(region.semi_major_km)} towards N${region.azimuth_deg}°E, ± ${distance(region.semi_minor_km)} across`,
     ],
     ["Type", event.event_type],
-    ["Template", isDetected && link(templateHref(event.template), event.template)],
+    [
+      "Template",
+      isMatched
+        ? link(templateHref(event.template), event.template)
+        : isDetected && "none; it was found by its onsets",
+    ],
     [
       "Mean CC",
-      isDetected && `${fixed(event.cc, 2)}, which is ${fixed(event.mad_ratio, 1)} MADs above the noise`,
+      isMatched && `${fixed(event.cc, 2)}, which is ${fixed(event.mad_ratio, 1)} MADs above the noise`,
     ],
     ["By chance", isDetected && falseAlarms(event.false_alarms_per_day)],
     [
@@ -57,7 +71,12 @@ export function facts(event) {
       isDetected && `${event.method}, ${event.band_hz.join("–")} Hz`,
       event.backfilled && ", in the archive",
     ],
-    ["Recorded", isDetected && `${counted(event.stations, "station")}, ${counted(event.channels, "window")}`],
+    [
+      "Recorded",
+      isDetected && counted(event.stations, "station"),
+      isMatched && `, ${counted(event.channels, "window")}`,
+      event.supporting_stations !== undefined && `; ${event.supporting_stations} stations show it`,
+    ],
     [
       "Relocated",
       relocation && !relocation.reason && `${relocation.method}, ${counted(relocation.bonds, "bond")}`,

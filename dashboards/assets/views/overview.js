@@ -40,13 +40,19 @@ const COLUMNS = [
     key: (q) => q.depth_km,
     cell: (q) => fixed(q.depth_km, 1),
   },
-  { title: "CC", hint: "Mean correlation coefficient", key: (q) => q.cc, cell: (q) => fixed(q.cc, 2) },
+  {
+    title: "CC",
+    hint: "Mean correlation coefficient",
+    key: (q) => q.cc,
+    cell: (q) => fixed(q.cc || null, 2),
+  },
   { title: "Sta", hint: "Stations", class: "minor", key: (q) => q.stations, cell: (q) => `${q.stations}` },
   {
     title: "Template",
     class: "text minor name",
     key: (q) => q.template,
-    cell: (q) => link(detectionsHref(q.template), q.template),
+    cell: (q) =>
+      q.template ? link(detectionsHref(q.template), q.template) : make("span", { class: "faint" }, "none"),
   },
   {
     title: "Status",

@@ -51,6 +51,7 @@ const JOBS = [
 /** @param {Template} template */
 function provenance({ source, lineage }) {
   if (!lineage) return source;
+  if (!lineage.parent) return `${source} from backprojection`;
   const title = `Generation ${lineage.generation}; its place is uncertain by ${distance(lineage.uncertainty_km)}`;
   return make(
     "span",

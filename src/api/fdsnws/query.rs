@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use aftermatch_core::Time;
+use aftermatch_core::{MagnitudeType, Time};
 
 use crate::api::catalog::{checked, in_order};
 use crate::api::request::{Parameters, Refusal};
@@ -28,12 +28,12 @@ pub const PARAMETERS: [(&str, Option<&str>, &str, &str); 28] = [
     ("maxradius", None, "double", "Its outer radius, in degrees"),
     ("mindepth", None, "double", "In km below sea level"),
     ("maxdepth", None, "double", "In km below sea level"),
-    ("minmagnitude", Some("minmag"), "double", "The least preferred magnitude"),
-    ("maxmagnitude", Some("maxmag"), "double", "The greatest preferred magnitude"),
-    ("magnitudetype", Some("magtype"), "string", "preferred or Mrel, which mean the same"),
+    ("minmagnitude", Some("minmag"), "double", "The least magnitude"),
+    ("maxmagnitude", Some("maxmag"), "double", "The greatest magnitude"),
+    ("magnitudetype", Some("magtype"), "string", "The magnitude that those two test: preferred, Mrel or ML"),
     ("eventtype", None, "string", "QuakeML's types, or unknown for none, with commas between"),
     ("includeallorigins", None, "boolean", "Add the first origin of a relocated event"),
-    ("includeallmagnitudes", None, "boolean", "Add Mrms"),
+    ("includeallmagnitudes", None, "boolean", "Add ML and Mrms"),
     ("includearrivals", None, "boolean", "Add the picks, and the origin that has their arrivals"),
     ("eventid", None, "string", "An event's id, or its id in the catalogue"),
     ("limit", None, "int", "The most events to give"),
@@ -77,11 +77,11 @@ impl Query {
         let from = given.take("starttime", str::parse)?;
         let end: Option<Time> = given.take("endtime", str::parse)?;
         in_order("time", from, end)?;
-        choice(
-            &mut given,
-            "magnitudetype",
-            &[("preferred", ()), ("Mrel", ())],
-        )?;
+        let magnitude_types = [
+            ("preferred", None),
+            ("Mrel", Some(MagnitudeType::Relative)),
+            ("ML", Some(MagnitudeType::Local)),
+        ];
         let types: Option<String> = given.take("eventtype", str::parse)?;
         let orders = [
             ("time", Order::Newest),
@@ -91,6 +91,7 @@ impl Query {
         ];
         let search = Search {
             selection: checked(selection)?,
+            magnitude_type: choice(&mut given, "magnitudetype", &magnitude_types)?,
             from,
             to: end.map(|end| end.plus_seconds(1e-9)),
             ring: ring(&mut given)?,

@@ -11,6 +11,7 @@ fn ids(page: &Value) -> String {
 fn monitor(connected: bool, state: ChannelState) -> MonitorStatus {
     let latest = Some(Time::now().plus_seconds(-1000.0));
     MonitorStatus {
+        shaking: Vec::new(),
         problems: Vec::new(),
         channels: vec![ChannelHealth {
             id: "XX.AAA..HHZ".parse().unwrap(),

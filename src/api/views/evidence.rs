@@ -24,6 +24,9 @@ pub trait Examiner: Send + Sync {
         samples: &[Segment],
         template: &Recording,
     ) -> Result<Evidence, &'static str>;
+
+    /// The waveforms and picks of an event that no template matched.
+    fn show_onsets(&self, event: &Event, samples: &[Segment]) -> Result<Evidence, &'static str>;
 }
 
 /// Times and places count from the event's origin as it was detected, before any relocation.
@@ -33,9 +36,9 @@ pub struct Evidence {
     pub rate_hz: f64,
     /// The nearest first.
     pub channels: Vec<Channel>,
-    /// Mean CC against the shift of the origin time.
-    pub stack: Trace,
-    pub surface: Surface,
+    /// Mean CC against the shift of the origin time. Both are null without a template.
+    pub stack: Option<Trace>,
+    pub surface: Option<Surface>,
 }
 
 /// Filtered samples, scaled to a peak of 1 within the windows.
@@ -48,7 +51,8 @@ pub struct Channel {
     pub windows: Vec<Match>,
 }
 
-/// A template's window at its pick, scaled to the RMS of the data under it.
+/// A template's window at its pick, scaled to the RMS of the data under it. Without a template
+/// it has no samples.
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = DashboardMatch)]
 pub struct Match {
@@ -133,14 +137,16 @@ fn examine(
     if event.method == Method::Catalog {
         return Err("This event comes from a catalogue. No template detected it.");
     }
-    if event.method == Method::Backprojection {
-        return Err("This event was found by its onsets. No template matched it.");
-    }
+
     if samples.is_empty() {
         return Err("No waveforms are stored with this event.");
     }
-    let template = template.ok_or("The template that found this event is no longer stored.")?;
+
     let (_, examiner) = (shared.views.network.borrow().clone())
         .ok_or("Waveforms need the stations. Set network.stations, and restart the server.")?;
+    if event.method == Method::Backprojection {
+        return examiner.show_onsets(&event, &samples);
+    }
+    let template = template.ok_or("The template that found this event is no longer stored.")?;
     examiner.examine(&event, &samples, &template)
 }

@@ -172,6 +172,7 @@ impl<'a> Detector<'a> {
             ..SourceStatus::default()
         };
         self.context.service.set_monitor(MonitorStatus {
+            shaking: Vec::new(),
             sources: vec![source],
             ..MonitorStatus::default()
         });

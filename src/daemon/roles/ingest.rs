@@ -69,6 +69,7 @@ pub fn run(context: &WorkerContext) -> Result<()> {
             due = started + HEARTBEAT;
             let data_time = tick.progress().map(|it| it.network);
             service.set_monitor(MonitorStatus {
+                shaking: Vec::new(),
                 sources: source.sources(),
                 data_time,
                 ..MonitorStatus::default()

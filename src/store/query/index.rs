@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 
-use aftermatch_core::{Review, Status, Time};
+use aftermatch_core::{MagnitudeType, Review, Status, Time};
 use rusqlite::{Connection, OptionalExtension};
 
 use super::select::select;
@@ -16,7 +16,7 @@ use crate::store::{Cause, Error, Store, parse_variant};
 const STATUSES: [Status; 2] = [Status::Preliminary, Status::Final];
 const VERDICTS: [Option<Review>; 3] = [None, Some(Review::Confirmed), Some(Review::Rejected)];
 
-/// The index of one store, updated from its log of changes. It takes 88 bytes per event.
+/// The index of one store, updated from its log of changes. It takes 96 bytes per event.
 #[derive(Default)]
 pub struct Index {
     /// The number of the last change that has been indexed.
@@ -27,6 +27,9 @@ pub struct Index {
     stale: usize,
     templates: Interner,
     types: Interner,
+    /// Whether the rows have their ML and their magnitude's type. Those are read from each event's
+    /// JSON, which is slow, and so only once a search has asked for them.
+    has_magnitude_types: bool,
 }
 
 struct Row {
@@ -37,6 +40,10 @@ struct Row {
     place: [f64; 3],
     /// NaN for none.
     magnitude: f64,
+    /// ML, or NaN for none.
+    local: f64,
+    /// Whether `magnitude` is ML.
+    is_local: bool,
     direction: [f32; 3],
     id_hash: u32,
     template: u32,
@@ -82,6 +89,12 @@ impl Index {
     }
 
     pub fn search(&mut self, store: &Store, search: &Search) -> Result<Page, Error> {
+        if search.magnitude_type.is_some() && !self.has_magnitude_types {
+            *self = Self {
+                has_magnitude_types: true,
+                ..Self::default()
+            };
+        }
         let rows = store.read(|db| {
             let snapshot = db.unchecked_transaction()?;
             self.catch_up(&snapshot)?;
@@ -110,6 +123,7 @@ impl Index {
     fn matcher(&self, search: &Search) -> impl Fn(&Row) -> bool {
         let Search { selection, .. } = search;
         let bounds = selection.bounds();
+        let magnitude_type = search.magnitude_type;
         let states = STATUSES.iter().flat_map(|&s| VERDICTS.map(|v| (s, v)));
         let states = states.filter(|&(s, v)| selection.admits_state(s, v));
         let states: u8 = states.map(|(s, v)| state_bit(s, v)).sum();
@@ -122,7 +136,12 @@ impl Index {
         let (centre, [nearest, furthest]) = chords(search.ring.as_ref());
         move |row| {
             let squared: f32 = (0..3).map(|i| (row.direction[i] - centre[i]).powi(2)).sum();
-            bounds.contains(row.place, Some(row.magnitude))
+            let magnitude = match magnitude_type {
+                Some(MagnitudeType::Local) => row.local,
+                Some(MagnitudeType::Relative) if row.is_local => f64::NAN,
+                _ => row.magnitude,
+            };
+            bounds.contains(row.place, Some(magnitude))
                 & (row.state & states != 0)
                 & templates[row.template as usize]
                 & types[row.stated_type as usize]
@@ -145,10 +164,18 @@ impl Index {
         if newest <= self.seq {
             return Ok(());
         }
-        let columns = "SELECT seq, time_ns, coalesce(updated_ns, time_ns), latitude, longitude,
-                           depth_km, magnitude, id, template, coalesce(stated_type, 'unknown'),
-                           status, verdict
-                       FROM events LEFT JOIN verdicts USING (id)";
+        let (typed, source) = match self.has_magnitude_types {
+            true => (
+                "event ->> 'magnitude_local', event ->> 'magnitude_type' IS 'ML'",
+                "events CROSS JOIN changes USING (seq)",
+            ),
+            false => ("NULL, FALSE", "events"),
+        };
+        let columns = &format!(
+            "SELECT seq, time_ns, coalesce(updated_ns, time_ns), latitude, longitude, depth_km,
+                 magnitude, id, template, coalesce(stated_type, 'unknown'), status, verdict, {typed}
+             FROM {source} LEFT JOIN verdicts USING (id)"
+        );
         let (mut new_rows, replaced) = if self.seq == 0 {
             (self.read_rows(db, columns, &[])?, Vec::new())
         } else {
@@ -195,6 +222,8 @@ impl Index {
                 updated_ns: row.get(2)?,
                 place,
                 magnitude: row.get::<_, Option<f64>>(6)?.unwrap_or(f64::NAN),
+                local: row.get::<_, Option<f64>>(12)?.unwrap_or(f64::NAN),
+                is_local: row.get(13)?,
                 direction: direction(place[0], place[1]),
                 id_hash: crc32c::crc32c(word(7)?.as_bytes()),
                 template: self.templates.number(word(8)?),

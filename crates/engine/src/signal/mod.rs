@@ -15,7 +15,7 @@ mod settings;
 mod simd;
 mod statistics;
 
-pub(crate) use bandpass::BandPass;
+pub use bandpass::BandPass;
 pub use clock_watch::ClockWatch;
 pub use condition::{Clip, Conditioner, Preprocessor};
 pub use interpolate::{parabolic_peak, shifted, value_at};

@@ -53,7 +53,7 @@ fn csv_guards_formulas_but_not_negative_numbers() {
         lines[1],
         "am1,1,final,2020-03-04T05:06:07.256000Z,37.5,-112.75,8.1,-0.5,0.5,20.0,match-locate,\
          \"'=1+2,\"\"<b>&\"\"\",1,1,0.8,quarry blast,,2.0,8.0,1e-9,0.25,0.125,30.0,0.5,\
-         grid-edge clipped,"
+         grid-edge clipped,,1,,Mrel"
     );
     assert!(lines[2].contains(",'@lp,"));
     let read = saved(read_catalog, text).unwrap();
@@ -127,9 +127,9 @@ fn the_table_is_aligned_and_fits_a_terminal() {
     let text = written(|out| write_table(&events, out));
     let lines: Vec<_> = text.lines().collect();
     let expected = [
-        "id    time (UTC)                  lat        lon  depth    mag     cc   mad  sta  template",
+        "id    time (UTC)                  lat        lon  depth    mag  type     cc   mad  sta  template",
         &format!(
-            "am1   2020-03-04T05:06:07.26  37.5000  -112.7500   8.10  -0.50  0.500  20.0    1  {AWKWARD}"
+            "am1   2020-03-04T05:06:07.26  37.5000  -112.7500   8.10  -0.50  Mrel  0.500  20.0    1  {AWKWARD}"
         ),
     ];
     assert_eq!(lines[..2], expected);

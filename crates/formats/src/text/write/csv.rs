@@ -4,13 +4,13 @@ use std::io::{self, Write};
 
 use aftermatch_core::{Event, TemplateSummary};
 
-use super::flag_names;
+use super::{flag_names, magnitude_type};
 use crate::text::table::FORMULA_STARTS;
 
 type Cell = fn(&Event) -> String;
 
 /// Other programs read these columns by name and by position, so add new ones only at the end.
-const COLUMNS: [(&str, Cell); 27] = [
+const COLUMNS: [(&str, Cell); 29] = [
     ("id", |e| text(&e.id)),
     ("revision", |e| e.revision.to_string()),
     ("status", |e| e.status.to_string()),
@@ -55,6 +55,10 @@ const COLUMNS: [(&str, Cell); 27] = [
         e.supporting_stations
             .map(|it| it.to_string())
             .unwrap_or_default()
+    }),
+    ("magnitude_local", |e| number(e.magnitude_local)),
+    ("magnitude_type", |e| {
+        e.magnitude.map_or("", |_| magnitude_type(e)).to_owned()
     }),
 ];
 

@@ -17,7 +17,7 @@ pub use jsonl::write_jsonl;
 pub use quakeml::{QuakeMl, write_quakeml};
 pub use table::write_table;
 
-use aftermatch_core::{Event, Method, Time};
+use aftermatch_core::{Event, MagnitudeType, Method, Time};
 
 /// The default author of events, used unless the settings name another.
 pub const AUTHOR: &str = "aftermatch";
@@ -25,8 +25,9 @@ pub const AUTHOR: &str = "aftermatch";
 /// The type of [`Event::magnitude`]. A catalogue's magnitude type is not stored, so it is written
 /// as `M`.
 fn magnitude_type(event: &Event) -> &'static str {
-    match event.method {
-        Method::Catalog => "M",
+    match (event.method, event.magnitude_type) {
+        (Method::Catalog, _) => "M",
+        (_, Some(MagnitudeType::Local)) => "ML",
         _ => "Mrel",
     }
 }

@@ -69,6 +69,12 @@ impl<'a> QuakeMl<'a> {
     fn event(self, event: &Event, revised: Option<Time>) -> Node {
         let magnitudes = [
             (magnitude_type(event), event.magnitude),
+            (
+                "ML",
+                event
+                    .magnitude_local
+                    .filter(|_| magnitude_type(event) != "ML"),
+            ),
             ("Mrms", event.magnitude_rms),
         ];
         let magnitudes = (magnitudes.into_iter()).filter_map(|(kind, value)| Some((kind, value?)));
@@ -152,13 +158,15 @@ fn relocated_origin(event: &Event) -> Option<Node> {
 
 /// The origin before relocation. The picks' residuals are relative to it.
 fn first_origin(event: &Event, picks: &[Arrival]) -> Node {
+    // An onset has no CC, and a weight of 0 would say that it was not used.
+    let is_matched = event.method != Method::Backprojection;
     let arrivals = picks.iter().enumerate().map(|(i, arrival)| {
         Node::new("arrival")
             .attribute("publicID", part_id(event, format!("arrival{i}")))
             .leaf("pickID", part_id(event, format!("pick{i}")))
             .leaf("phase", arrival.phase)
             .leaf("timeResidual", arrival.residual_s)
-            .leaf("timeWeight", arrival.cc.clamp(0.0, 1.0))
+            .optional("timeWeight", is_matched.then(|| arrival.cc.clamp(0.0, 1.0)))
     });
     let origin = origin(&event.unrefined(), part_id(event, "origin"), event.method);
     match event.method {
@@ -194,6 +202,13 @@ fn comments(event: &Event) -> impl Iterator<Item = Node> {
         ("template", event.template.clone()),
         ("cc", event.cc.to_string()),
         ("mad_ratio", event.mad_ratio.to_string()),
+        (
+            "supporting_stations",
+            event
+                .supporting_stations
+                .map(|it| it.to_string())
+                .unwrap_or_default(),
+        ),
         ("catalog_id", event.catalog_id.clone().unwrap_or_default()),
         ("event_type", other_type.unwrap_or_default()),
         ("flags", flag_names(event)),

@@ -2,8 +2,9 @@
 
 use std::io::{self, BufWriter, Write};
 
-use aftermatch_core::Event;
+use aftermatch_core::{Event, Method};
 
+use super::magnitude_type;
 use crate::text::error::printable;
 
 /// Lines are at most this wide. Long template ids are shortened to fit.
@@ -11,13 +12,14 @@ const WIDTH: usize = 119;
 
 const GAP: &str = "  ";
 
-const HEADER: [&str; 10] = [
+const HEADER: [&str; 11] = [
     "id",
     "time (UTC)",
     "lat",
     "lon",
     "depth",
     "mag",
+    "type",
     "cc",
     "mad",
     "sta",
@@ -56,10 +58,17 @@ fn cells(event: &Event) -> [String; HEADER.len()] {
         format!("{:.4}", event.longitude),
         format!("{:.2}", event.depth_km),
         (event.magnitude).map_or("-".to_owned(), |magnitude| format!("{magnitude:.2}")),
+        event
+            .magnitude
+            .map_or("-", |_| magnitude_type(event))
+            .to_owned(),
         format!("{:.3}", event.cc),
         format!("{:.1}", event.mad_ratio),
         event.stations.to_string(),
-        printable(&event.template),
+        match event.method {
+            Method::Backprojection => format!("({})", event.method),
+            _ => printable(&event.template),
+        },
     ]
 }
 

@@ -98,15 +98,22 @@ impl Archive {
         Some(runs.first()?.start..runs.iter().map(|run| run.end).max()?)
     }
 
+    /// The times that have data on some channel, in order.
+    pub fn covered(&self) -> Vec<Range<Time>> {
+        let mut covered: Vec<Range<Time>> = Vec::new();
+        for run in &self.0.runs {
+            match covered.last_mut().filter(|last| last.end >= run.start) {
+                Some(last) => last.end = last.end.max(run.end),
+                None => covered.push(run.start..run.end),
+            }
+        }
+        covered
+    }
+
     /// About how much of the span has data on some channel, in seconds.
     pub fn covered_s(&self) -> f64 {
-        let mut reached = Time::MIN;
-        let added = self.0.runs.iter().map(|run| {
-            let from = reached.max(run.start);
-            reached = from.max(run.end);
-            reached.seconds_since(from)
-        });
-        added.sum()
+        let covered = self.covered().into_iter();
+        covered.map(|it| it.end.seconds_since(it.start)).sum()
     }
 
     /// The number of distinct corrupt records skipped so far. Corrupt data in a miniSEED 2 record
