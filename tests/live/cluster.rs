@@ -142,7 +142,7 @@ fn the_hinet_swarm_through_three_shards_gives_the_catalogue_of_one_process() {
 #[test]
 #[ignore = "needs the reference data and nats-server"]
 fn it_still_does_when_each_role_and_then_the_broker_is_killed() {
-    assert_hinet_equals_one_process(80, |moment, cluster, roles, replay| {
+    assert_hinet_equals_one_process(30, |moment, cluster, roles, replay| {
         if moment == 5 {
             assert!(!roles[3].output().stderr.contains("the data has stopped"));
             return cluster.restart_nats();

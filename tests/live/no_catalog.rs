@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use aftermatch_core::{Event, KnownEvent, Offset};
 use aftermatch_engine::simulate::{Quake, Scenario};
-use aftermatch_formats::text::{read_catalog, stations_csv};
+use aftermatch_engine::testing::reference::ReferenceSet;
+use aftermatch_formats::text::stations_csv;
 use aftermatch_formats::waveform::miniseed;
 use serde_json::Value;
 
@@ -181,8 +182,7 @@ fn scan_reference(set: &str, settings: std::path::PathBuf) -> (Vec<Event>, Vec<K
     let events = serde_json::Deserializer::from_slice(&output.stdout)
         .into_iter()
         .map(Result::unwrap);
-    let published = read_catalog(&reference(&format!("data/{set}/reference.csv"))).unwrap();
-    (events.collect(), published.events)
+    (events.collect(), ReferenceSet::open(set, &[]).published())
 }
 
 /// Each published event that has an event within `within_s` and 10 km, with the nearest in time.
@@ -256,4 +256,29 @@ fn a_scan_of_the_hinet_swarm_without_a_catalogue_recovers_120_of_the_140() {
         found.len()
     );
     assert!(found.len() >= 120);
+}
+
+#[test]
+#[ignore = "needs the reference data"]
+fn a_scan_of_the_hinet_swarm_grows_one_template_into_a_bank_that_recovers_twenty_more() {
+    let folder = Folder::empty();
+    let file = |name: &str| reference(&format!("data/hinet-swarm/{name}"));
+    let rows = std::fs::read_to_string(file("catalog.csv")).unwrap();
+    let rows = rows
+        .lines()
+        .filter(|row| row.starts_with("id,") || row.contains("03:24:13"));
+    folder.write("catalog.csv", &rows.collect::<Vec<_>>().join("\n"));
+    let mut settings = std::fs::read_to_string(file("monitor.toml")).unwrap();
+    for name in ["stations.csv", "model.csv", "waveforms"] {
+        settings = settings.replace(&format!("{name:?}"), &format!("{:?}", file(name)));
+    }
+
+    let [alone, grown] = [false, true].map(|promote| {
+        let table = format!("[templates]\npromote = {promote}");
+        folder.write("monitor.toml", &settings.replace("[templates]", &table));
+        let (events, published) = scan_reference("hinet-swarm", folder.path("monitor.toml"));
+        recovered(&published, &events, 0.5).len()
+    });
+    println!("Hi-net, one template: {alone} of the 140 alone, and {grown} with promotion");
+    assert!(grown >= alone + 20);
 }

@@ -3,7 +3,7 @@
 mod chaos;
 mod clocks;
 mod dead_channels;
-mod promotion;
+
 mod virtual_run;
 
 use std::ops::Range;

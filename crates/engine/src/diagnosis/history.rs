@@ -42,6 +42,13 @@ impl History {
         self.fault
     }
 
+    /// Whether the last earthquake showed it as dead. That is seldom wrong, and leaving out a sound
+    /// channel costs little, so it is left out before the fault is confirmed and named.
+    pub fn seems_dead(&self) -> bool {
+        let mut newest = self.suspected.back().into_iter().flatten();
+        newest.any(|fault| matches!(fault, ChannelFault::Dead { .. }))
+    }
+
     pub fn add(&mut self, sign: Sign) {
         match sign {
             Sign::Well => {

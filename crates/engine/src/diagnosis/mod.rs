@@ -63,7 +63,10 @@ impl Diagnosis {
         let template = &candidate.master.template;
         let channels = template.windows().map(|window| window.channel);
         let faulty: Vec<_> = channels
-            .filter(|&channel| self.is_faulty(channel_index.channels[channel].1, channel))
+            .filter(|&channel| {
+                self.is_faulty(channel_index.channels[channel].1, channel)
+                    || self.sensors.get(&channel).is_some_and(History::seems_dead)
+            })
             .collect();
         let sound_stations = template.real_stations(|number| {
             let mut windows = template.stations[number].windows.iter();

@@ -8,6 +8,7 @@
 
 use aftermatch_core::{Arrival, Event, Flag, Phase, Time};
 
+use crate::backprojection::SourceGrid;
 use crate::measure::MAGNITUDE_SCATTER;
 use crate::{Detection, Setup};
 
@@ -21,6 +22,10 @@ const POOR_SHARE: f64 = 0.6;
 const LATCHED_SHARE: f64 = 0.25;
 /// An onset that only the model gives may be off by this share of its travel time.
 const MODEL_ERROR: f64 = 0.03;
+
+/// P waves can be taken for the S waves of a deeper source, whose origin is then earlier by more
+/// than the time from P to S.
+const DEEP_SOURCE_FACTOR: f64 = 1.5;
 
 #[derive(Clone, Default)]
 pub struct Arbiter {
@@ -48,7 +53,9 @@ enum Fate {
 impl Arbiter {
     /// Events whose origins are further apart than this have no bearing on each other.
     pub fn reach_s(setup: &Setup) -> f64 {
-        (setup.source_grid.as_ref()).map_or(0.0, |grid| grid.s_minus_p_s().max(window_s(setup)))
+        let reach_s =
+            |grid: &SourceGrid| (DEEP_SOURCE_FACTOR * grid.s_minus_p_s()).max(window_s(setup));
+        setup.source_grid.as_deref().map_or(0.0, reach_s)
     }
 
     pub fn take_matched(&mut self, detections: Vec<Detection>) {
