@@ -100,6 +100,8 @@ impl EventTracker {
             if stored.is_none() && is_too_uncertain_to_announce(&event) {
                 continue;
             }
+            // A restart makes stored drafts final when their data seems lost. It may come after all.
+            let is_from_engine = event.id.is_empty();
             event.id = match &stored {
                 Some(old) => old.id.clone(),
                 None => new_id(event.time, &changes, history)?,
@@ -107,7 +109,9 @@ impl EventTracker {
             let is_frozen = self.flushed.iter().any(|(_, id)| *id == event.id);
             match event.status {
                 Status::Preliminary => self.note_draft(&event, settled),
-                Status::Final if is_flushed => self.flushed.push((event.time, event.id.clone())),
+                Status::Final if is_flushed => self
+                    .flushed
+                    .extend(is_from_engine.then(|| (event.time, event.id.clone()))),
                 Status::Final => {
                     finals.push(event.id.clone());
                     self.closed.push((event.time, event.id.clone()));
