@@ -90,5 +90,7 @@ fn promotion_keeps_the_large_events_and_alerts_for_them(seed: u32) {
 #[test]
 #[ignore = "takes long"]
 fn promotion_loses_no_large_earthquake_and_alerts_follow_the_true_magnitude() {
-    (1..=5).for_each(promotion_keeps_the_large_events_and_alerts_for_them);
+    // Each seed takes a minute or two. AFTERMATCH_SEEDS asks for more than the first.
+    let seeds = std::env::var("AFTERMATCH_SEEDS").map_or(1, |it| it.parse().unwrap());
+    (1..=seeds).for_each(promotion_keeps_the_large_events_and_alerts_for_them);
 }

@@ -63,7 +63,7 @@ impl EventMatcher {
     }
 
     /// Whether two events share their catalogue id, their origin time, or most of their picks.
-    fn is_same(&self, a: &Event, b: &Event) -> bool {
+    pub(super) fn is_same(&self, a: &Event, b: &Event) -> bool {
         let shares_picks = || {
             let pairs = a.picks.iter().filter_map(|pick| {
                 let mut same = b.picks.iter();

@@ -12,6 +12,8 @@ use crate::{Detection, Report};
 const REVISION_FACTOR: f64 = 1.3;
 const REVISION_MAGNITUDE: f64 = 0.2;
 const REVISION_TIME_S: f64 = 0.5;
+/// The stations that must show an event before it is published as preliminary.
+const SUPPORTING_STATIONS: usize = 3;
 /// Preliminary events are sought at most this long before the settled time.
 const LOOK_BACK_S: f64 = 3600.0;
 
@@ -88,18 +90,19 @@ impl EventTracker {
             }
         }
 
+        let is_withheld: Vec<bool> = (0..found.len())
+            .map(|number| self.is_withheld(number, &found, &stored))
+            .collect();
         let mut finals = Vec::new();
+        let pairs = detections.into_iter().zip(stored).zip(is_withheld);
         for (
             Detection {
                 mut event,
                 waveforms,
             },
             stored,
-        ) in detections.into_iter().zip(stored)
+        ) in pairs.filter_map(|(pair, is_withheld)| (!is_withheld).then_some(pair))
         {
-            if stored.is_none() && is_too_uncertain_to_announce(&event) {
-                continue;
-            }
             // A restart makes stored drafts final when their data seems lost. It may come after all.
             let is_from_engine = event.id.is_empty();
             event.id = match &stored {
@@ -157,6 +160,27 @@ impl EventTracker {
         Ok(open)
     }
 
+    /// Whether a new preliminary event is too likely to be deleted to be published yet. That is so
+    /// for a faint one under a stronger one, one that few of its stations show, and a second
+    /// solution of an event that is already published.
+    fn is_withheld(&self, number: usize, found: &[&Event], stored: &[Option<Event>]) -> bool {
+        let event = found[number];
+        if stored[number].is_some() || !is_preliminary(event) {
+            return false;
+        }
+        let has = |flag| event.flags.contains(&flag);
+        let needed = event.stations.min(SUPPORTING_STATIONS);
+        let mut published = found
+            .iter()
+            .zip(stored)
+            .filter(|(_, stored)| stored.is_some());
+        has(Flag::Overlapping) && has(Flag::NoiseLimited)
+            || event
+                .supporting_stations
+                .is_some_and(|count| count < needed)
+            || published.any(|(other, _)| self.matcher.is_same(event, other))
+    }
+
     /// Whether the previews have lacked a preliminary event for a window's length. A real one can
     /// be missing for a moment, while another earthquake's waves arrive.
     fn is_abandoned(&self, old: &Event, settled: Time) -> bool {
@@ -207,13 +231,6 @@ impl EventTracker {
 
 fn is_preliminary(event: &Event) -> bool {
     event.status == Status::Preliminary
-}
-
-/// A faint event under a stronger one often does not survive the rest of its data, and is of no
-/// urgency. It is published only when it is final.
-fn is_too_uncertain_to_announce(event: &Event) -> bool {
-    let has = |flag| event.flags.contains(&flag);
-    is_preliminary(event) && has(Flag::Overlapping) && has(Flag::NoiseLimited)
 }
 
 /// Deletes a preliminary event that the complete data does not show, unless somebody vouches for it.
