@@ -280,5 +280,7 @@ fn a_scan_of_the_hinet_swarm_grows_one_template_into_a_bank_that_recovers_twenty
         recovered(&published, &events, 0.5).len()
     });
     println!("Hi-net, one template: {alone} of the 140 alone, and {grown} with promotion");
-    assert!(grown >= alone + 20);
+    // The docs' 64 and 94. A template near a limit of promotion can go either way, and takes several
+    // events with it.
+    assert!(alone >= 62 && grown >= alone + 20);
 }

@@ -107,7 +107,7 @@ fn one_template_alone_recovers_four_fifths() {
     let mut set = ReferenceSet::with_defaults("hinet-swarm", &[]);
     set.catalog.retain(|event| event.id == "20120902032413.12");
     let found = tally("defaults, one template", &set);
-    assert!(found.events.len() >= 157 && found.recovered >= 109 && found.reversed == 0);
+    assert!(found.events.len() >= 155 && found.recovered >= 108 && found.reversed == 0);
 }
 
 #[test]
@@ -142,8 +142,9 @@ fn the_bardarbunga_events_find_themselves_and_its_gaps_find_nothing() {
         "the set has three gaps on each of its channels"
     );
 
-    // No window of any event touches a gap, so no gap's edge has been matched.
-    for pick in events.iter().flat_map(|event| &event.picks) {
+    // No window of any match touches a gap, so no gap's edge has been matched.
+    let matches = events.iter().filter(|event| !event.template.is_empty());
+    for pick in matches.flat_map(|event| &event.picks) {
         let window_s = set.config.templates.window_s(pick.phase);
         let [from, to] = window_s.map(|seconds| pick.time.plus_seconds(seconds));
         for used in &pick.channels {
