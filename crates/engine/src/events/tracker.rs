@@ -170,15 +170,12 @@ impl EventTracker {
         }
         let has = |flag| event.flags.contains(&flag);
         let needed = event.stations.min(SUPPORTING_STATIONS);
-        let mut published = found
-            .iter()
-            .zip(stored)
-            .filter(|(_, stored)| stored.is_some());
+        let mut published = stored.iter().flatten();
         has(Flag::Overlapping) && has(Flag::NoiseLimited)
             || event
                 .supporting_stations
                 .is_some_and(|count| count < needed)
-            || published.any(|(other, _)| self.matcher.is_same(event, other))
+            || published.any(|other| self.matcher.is_same(event, other))
     }
 
     /// Whether the previews have lacked a preliminary event for a window's length. A real one can

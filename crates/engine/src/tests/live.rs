@@ -295,3 +295,24 @@ fn two_preliminary_events_for_one_earthquake_are_merged_under_the_first_id() {
         .unwrap();
     assert_eq!(deleted.event.merged_into.as_ref(), Some(first_id));
 }
+
+#[test]
+fn a_second_solution_of_a_published_event_is_held_back_and_another_earthquake_is_not() {
+    let mut monitor = Monitor::new(&Rig::local());
+    let draft = |&seconds: &f64| aftermatch_core::Event {
+        status: Status::Preliminary,
+        ..aftermatch_core::Event::example("", at(seconds))
+    };
+    for (second, times) in (0..).zip([&[50.0][..], &[50.0, 50.1, 58.0]]) {
+        let preview = Some(times.iter().map(draft).collect());
+        let report = Report {
+            finals: vec![],
+            preview,
+            settled: at(0.0),
+            is_flushed: false,
+        };
+        monitor.record(report, second);
+    }
+    let times: Vec<_> = monitor.log.current().iter().map(|it| it.time).collect();
+    assert_eq!(times, [at(50.0), at(58.0)]);
+}
